@@ -1,0 +1,1 @@
+"""The mathematics and the numba kernels: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Files, GNU Radio and radios."""

@@ -1,0 +1,143 @@
+"""The sizes and tables that blocks share: a flowgraph's [system] table."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from scattermap.blocks.dsp import analog, pilots, search
+from scattermap.blocks.dsp.steering import steering
+from scattermap.blocks.errors import InputError, suggest
+from scattermap.blocks.settings import Settings, param
+
+MAX_CELLS = 2**25
+MAX_FRAME_VALUES = 2**25
+
+
+class System(Settings):
+    antennas: int = param(100, "Elements of the line array (N)", ge=1, le=4096)
+    chains: int = param(8, "RF chains (D)", ge=1, le=256)
+    users: int = param(8, "Users, each with a pilot (K)", ge=1, le=512)
+    taps: int = param(32, "Channel memory (L)", unit="chips", ge=1, le=512)
+    burst_length: int = param(32, "Training samples in a search burst (T)", unit="chips", ge=2, le=2048)
+    fast_length: int = param(32, "Training samples in a fast burst (T_fast)", unit="chips", ge=1, le=2048)
+    search_bursts: int = param(5, "Bursts through each sub-sector in a sweep (J)", ge=1, le=1000)
+    fast_bursts: int = param(20, "Fast bursts after each sweep", ge=0, le=10000)
+    angles: int = param(360, "Look angles (M)", ge=2, le=16384)
+    first_angle_deg: float = param(-45.0, "The first look angle", unit="deg", ge=-90, lt=90)
+    sector_deg: float = param(90.0, "Width of the searched sector", unit="deg", gt=0, le=180)
+    subsectors: int = param(0, "Sub-sectors; 0 takes the fewest that cover each angle to 0.99", ge=0)
+    spacing: float = param(0.5, "Element spacing", unit="wavelengths", gt=0, le=8)
+    pilots: str | np.ndarray = param("kasami", "A code family, or a file of (users, chips)", path=True)
+    noise_power: float | None = param(None, "Noise power at one antenna; estimated if unset", gt=0)
+    phase_bits: int = param(0, "Phase-only weights of this many bits; 0 for ideal ones", ge=0, le=16)
+    subarrays: bool = param(False, "Wire each chain to its own run of antennas only")
+    payload: int = param(0, "Data symbols from each user in a fast burst", ge=0, le=8192)
+    modulation: Literal["qpsk", "16qam"] = param("qpsk", "The payload's constellation")
+    seed: int = param(0, "Seed of every random draw", ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if self.chains > self.antennas:
+            raise ValueError(f"chains ({self.chains}) cannot exceed antennas ({self.antennas})")
+        if self.subsectors > self.angles:
+            raise ValueError(f"subsectors ({self.subsectors}) cannot exceed angles ({self.angles})")
+        if self.first_angle_deg + self.sector_deg > 90:
+            raise ValueError("first_angle_deg + sector_deg cannot exceed 90")
+        if 0 < self.payload < self.taps:
+            raise ValueError(f"payload ({self.payload}) must be 0, or at least taps ({self.taps})")
+        columns = self.users * self.taps
+        for product, size, limit in (
+            ("users x angles x taps", columns * self.angles, MAX_CELLS),
+            ("users x taps x burst_length", columns * self.burst_length, MAX_FRAME_VALUES),
+            (
+                "users x taps x chains x fast_bursts",
+                columns * self.chains * self.fast_bursts,
+                MAX_FRAME_VALUES,
+            ),
+            (
+                "antennas x search_bursts x burst_length",
+                self.antennas * self.search_bursts * self.burst_length,
+                MAX_FRAME_VALUES,
+            ),
+            (
+                "antennas x fast_bursts x (fast_length + payload)",
+                self.antennas * self.fast_bursts * self.fast_samples,
+                MAX_FRAME_VALUES,
+            ),
+        ):
+            if size > limit:
+                raise ValueError(f"{product} is {size:,}, past the limit of {limit:,}")
+        return self
+
+    @property
+    def fast_samples(self) -> int:
+        """Length of a fast burst: training, then any payload behind a cyclic prefix of taps - 1."""
+        return self.fast_length + (self.taps - 1 + self.payload if self.payload else 0)
+
+    @property
+    def angle_step_deg(self) -> float:
+        return self.sector_deg / self.angles
+
+    @cached_property
+    def angles_deg(self) -> np.ndarray:
+        """(angle,) the look angles."""
+        return self.first_angle_deg + self.angle_step_deg * np.arange(self.angles)
+
+    def steering(self, angles_deg: np.ndarray | float) -> np.ndarray:
+        """(..., antenna) unit-norm array responses."""
+        return steering(angles_deg, self.antennas, self.spacing)
+
+    def realize(self, weights: np.ndarray) -> np.ndarray:
+        """The unit-norm weights (antenna, chain) that the hardware applies when asked for `weights`."""
+        return analog.realize(weights, self.phase_bits, self.subarrays)
+
+    @cached_property
+    def subsector_edges(self) -> np.ndarray:
+        """(subsector + 1,) sub-sector p holds the look angles edges[p]:edges[p + 1]."""
+        count = self.subsectors or search.fewest_subsectors(self.angles_deg, self.steering, self.chains)
+        return search.split(self.angles, count)
+
+    @cached_property
+    def search(self) -> search.SearchBeams:
+        """The analog weights of a sweep, as the hardware applies them."""
+        ideal = search.subsector_beams(self.angles_deg, self.subsector_edges, self.steering, self.chains)
+        return search.SearchBeams.of(self.subsector_edges, np.stack([self.realize(each) for each in ideal]))
+
+    @cached_property
+    def chips(self) -> np.ndarray:
+        """(user, chip) complex pilots, taps - 1 precursors first."""
+        length = self.taps - 1 + max(self.burst_length, self.fast_length)
+        if isinstance(self.pilots, np.ndarray):
+            return self._checked_chips(self.pilots, length, "pilots")
+        if self.pilots in pilots.FAMILIES:
+            return pilots.FAMILIES[self.pilots](self.users, length).astype(np.complex128)
+        if not Path(self.pilots).exists():
+            hint = suggest(self.pilots, pilots.FAMILIES)
+            raise InputError(f"system.pilots: '{self.pilots}' is neither a file nor a code family; {hint}")
+        from scattermap.blocks.io.pilot_files import read_pilots
+
+        return self._checked_chips(read_pilots(Path(self.pilots)), length, self.pilots)
+
+    def _checked_chips(self, chips: np.ndarray, length: int, name: str) -> np.ndarray:
+        if chips.ndim != 2 or not np.issubdtype(chips.dtype, np.number):
+            raise InputError(f"{name}: pilots must be numbers of shape (users, chips), not {chips.shape}")
+        if len(chips) != self.users:
+            raise InputError(f"{name}: holds pilots for {len(chips)} users, but system.users is {self.users}")
+        if chips.shape[1] < length:
+            raise InputError(
+                f"{name}: pilots are too short: {chips.shape[1]} chips, but {self.taps} taps and bursts of "
+                f"{length - self.taps + 1} samples need {length}"
+            )
+        if not np.isfinite(chips).all():
+            raise InputError(f"{name}: pilots hold NaN or infinity")
+        silent = np.flatnonzero(~np.any(chips[:, :length], axis=1))
+        if len(silent):
+            raise InputError(f"{name}: the pilot of user {silent[0]} (from 0) is all zeros")
+        return chips.astype(np.complex128)
+
+    def training(self, length: int) -> np.ndarray:
+        """(user, tap, time) what each tap carries in a burst of `length`: y = sum h[k, l] training[k, l]."""
+        return pilots.delayed(self.chips, self.taps, length)

@@ -1,0 +1,1 @@
+"""Loading and checking a graph, the ZeroMQ transport and the runners."""
