@@ -64,7 +64,7 @@ class Block:
     def finish(self) -> Outputs:
         """Return what is still held, once every input that is not feedback has ended.
 
-        Until `waits_for` gives None, the block is first served that input, or released.
+        Afterwards the block is still served, or released, for as long as `waits_for` names an input.
         """
         return None
 

@@ -19,3 +19,30 @@ def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return (patterns.conj().T * spectra[:, None, :]) @ patterns
     pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(2 * size, -1))
     return (spectra @ pairs.view(np.float64)).view(np.complex128).reshape(len(lags), chains, chains)
+
+
+def columns(lags: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Column index[i] of each matrix i of (n, N) lags."""
+    offset = np.arange(lags.shape[1]) - index[:, None]
+    values = np.take_along_axis(lags, np.abs(offset), axis=1)
+    return np.conjugate(values, out=values, where=offset < 0)
+
+
+def solve(lags: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """R^-1 v for each v in rows (..., N), for positive definite R, at a cost of N^2 + N log N for each v."""
+    size = len(lags)
+    # Levinson's recursion gives the first column of the inverse, as predictor / error.
+    predictor, error = np.zeros(size, complex), lags[0].real
+    predictor[0] = 1
+    for order in range(1, size):
+        reflection = -(lags[order:0:-1] @ predictor[:order]) / error
+        predictor[: order + 1] += reflection * predictor[order::-1].conj()
+        error *= 1 - abs(reflection) ** 2
+    # Gohberg and Semencul: the inverse is (A A^H - B B^H) / error, with triangular Toeplitz A and B.
+    forward, backward = np.fft.fft([predictor, np.append(0, predictor[:0:-1].conj())], 2 * size)
+    spectra = np.fft.fft(rows, 2 * size)
+
+    def there_and_back(triangle: np.ndarray) -> np.ndarray:
+        return triangle * np.fft.fft(np.fft.ifft(triangle.conj() * spectra)[..., :size], 2 * size)
+
+    return np.fft.ifft(there_and_back(forward) - there_and_back(backward))[..., :size] / error

@@ -1,0 +1,25 @@
+"""The noise power, from the bursts of a sweep."""
+
+import numpy as np
+
+
+def estimate_noise(samples: np.ndarray) -> float:
+    """The power of the white noise in (subsector, burst, chain, time), whatever signals lie on top.
+
+    Noise alone keeps a sub-sector's covariance eigenvalues under the Marchenko-Pastur edge. Those under it
+    are averaged, less the degrees of freedom that the signals above it took, until the estimate settles.
+    """
+    subsectors, _, chains, _ = samples.shape
+    series = samples.swapaxes(1, 2).astype(np.complex128, order="C").reshape(subsectors, chains, -1)
+    rank, span = sorted(series.shape[1:])
+    levels = np.maximum(np.linalg.eigvalsh(series @ series.conj().swapaxes(1, 2))[:, -rank:], 0) / span
+    edge = (1 + np.sqrt(rank / span)) ** 2
+    noise = float(np.sort(levels, axis=None)[levels.size // 4])
+    for _ in range(20):
+        quiet = levels <= noise * edge
+        signals = rank - quiet.sum(axis=1)
+        previous, noise = noise, float(levels[quiet].sum() * span / ((rank - signals) @ (span - signals)))
+        if noise == previous:
+            break
+    # Below this, what looks like noise is float32 rounding.
+    return max(noise, 1e-12 * float(levels.max()))

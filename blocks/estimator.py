@@ -1,0 +1,100 @@
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from scattermap.blocks import Beams, Block, ChannelEstimates, FastBursts, InputError, Settings, param
+from scattermap.blocks.dsp import filters
+from scattermap.blocks.dsp.grouping import sum_by
+
+
+class Part(NamedTuple):
+    """A filter, with the paths that it estimates and the chains that it reads."""
+
+    users: np.ndarray
+    taps: np.ndarray
+    chains: np.ndarray
+    apply: filters.Filter
+
+
+class Estimator(Block):
+    """Estimates each user's channel behind its group's beams, from each fast burst.
+
+    rr-mmse: the Wiener filter in which each user has its whole group's covariance at each tap, and other
+    groups are interference. ba-ls: least squares over a cluster's taps, on that cluster's beams.
+    ls: least squares over all taps.
+    """
+
+    inputs = {"fast": FastBursts}
+    outputs = {"estimates": ChannelEstimates}
+    stateless = True
+
+    class Params(Settings):
+        method: Literal["rr-mmse", "ba-ls", "ls"] = param("rr-mmse", "The linear estimator")
+
+    def check(self) -> None:
+        self.system.training(self.system.fast_length)
+
+    def start(self) -> None:
+        self.training = self.system.training(self.system.fast_length)
+        self._designed_for: Beams | None = None
+        self._parts: list[Part] = []
+
+    def retuned(self) -> None:
+        self._designed_for = None
+
+    def process(self, frame: FastBursts) -> ChannelEstimates:
+        system, beams, known = self.system, frame.beams, self._designed_for
+        bursts, chains, length = frame.samples.shape
+        if length < system.fast_length or chains != beams.weights.shape[1]:
+            raise InputError(
+                f"fast bursts have {chains} chains of {length} samples, "
+                f"not {beams.weights.shape[1]} of {system.fast_length}"
+            )
+        if known is None or known.sweep != beams.sweep or not np.array_equal(known.weights, beams.weights):
+            self._parts, self._designed_for = list(self.design(beams)), beams
+        channel = np.zeros((bursts, system.users, system.taps, chains), np.complex64)
+        for part in self._parts:
+            estimates = part.apply(frame.samples[:, part.chains, : system.fast_length])
+            channel[:, part.users[:, None], part.taps[:, None], part.chains] = estimates
+        return ChannelEstimates(**frame.stamp, channel=channel, bursts=frame)
+
+    def design(self, beams: Beams) -> Iterator[Part]:
+        """The filters for one set of weights."""
+        design = {"rr-mmse": self._rr_mmse, "ba-ls": self._ba_ls, "ls": self._ls}[self.params.method]
+        for group in np.unique(beams.groups[beams.groups >= 0]):
+            own = beams.beam_group == group
+            # A group that got no chain is estimated, as well as can be, from what the others' beams pass.
+            chains = np.flatnonzero(own) if own.any() else np.arange(len(own))
+            paths = beams.groups[beams.path_index[:, 0]] == group
+            if paths.any():
+                yield from design(beams, np.flatnonzero(beams.groups == group), chains, paths)
+
+    def _rr_mmse(
+        self, beams: Beams, members: np.ndarray, chains: np.ndarray, paths: np.ndarray
+    ) -> Iterator[Part]:
+        covariances = beams.path_covariance[:, chains[:, None], chains]
+        weights = beams.weights[:, chains]
+        interference = covariances[~paths].sum(axis=0) + beams.noise_power * (weights.conj().T @ weights)
+        active, row = np.unique(beams.path_index[paths, 1], return_inverse=True)
+        pooled = np.tile(sum_by(row, covariances[paths], len(active)), (len(members), 1, 1))
+        users, taps = _every_pair(members, active)
+        yield Part(users, taps, chains, filters.mmse(self.training[users, taps], pooled, interference))
+
+    def _ba_ls(
+        self, beams: Beams, members: np.ndarray, chains: np.ndarray, paths: np.ndarray
+    ) -> Iterator[Part]:
+        for cluster in np.intersect1d(beams.path_cluster[paths], beams.beam_cluster[chains]):
+            active = np.unique(beams.path_index[paths & (beams.path_cluster == cluster), 1])
+            yield self._least_squares(members, active, chains[beams.beam_cluster[chains] == cluster])
+
+    def _ls(self, beams: Beams, members: np.ndarray, chains: np.ndarray, paths: np.ndarray) -> Iterator[Part]:
+        yield self._least_squares(members, np.arange(self.system.taps), chains)
+
+    def _least_squares(self, members: np.ndarray, active: np.ndarray, chains: np.ndarray) -> Part:
+        users, taps = _every_pair(members, active)
+        return Part(users, taps, chains, filters.least_squares(self.training[users, taps]))
+
+
+def _every_pair(users: np.ndarray, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(users, len(taps)), np.tile(taps, len(users))
