@@ -47,7 +47,7 @@ def group_users(spectra: np.ndarray, overlap: float) -> np.ndarray:
 def cluster_paths(
     path_group: np.ndarray, path_tap: np.ndarray, support: np.ndarray, overlap: float
 ) -> np.ndarray:
-    """Each path's cluster: a group's taps join where their supports (path, angle) overlap by the paper's zeta."""
+    """Each path's cluster. A group's taps join where their supports (path, angle) overlap enough (zeta)."""
     stride = path_tap.max(initial=0) + 1
     keys, row = np.unique(path_group * stride + path_tap, return_inverse=True)
     cells = (sum_by(row, support.astype(np.float32), len(keys)) > 0).astype(np.float32)

@@ -65,6 +65,6 @@ def _in_lanes(values: np.ndarray, lanes: int, dtype: type) -> np.ndarray:
     padded[: len(values)] = values
     blocks = np.moveaxis(padded.reshape(-1, lanes, *values.shape[1:]), 1, -1)
     space = np.empty(blocks.nbytes + 64, np.uint8)
-    aligned = space[-space.ctypes.data % 64 :][: blocks.nbytes].view(dtype).reshape(blocks.shape)
+    aligned: np.ndarray = space[-space.ctypes.data % 64 :][: blocks.nbytes].view(dtype).reshape(blocks.shape)
     aligned[...] = blocks
     return aligned
