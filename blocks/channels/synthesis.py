@@ -1,0 +1,140 @@
+"""One emulated sweep: its channels, what the users send, and what the array receives."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from scattermap.blocks.channels.model import Scene, Slots
+from scattermap.blocks.dsp.fading import Stream, complex_normal
+from scattermap.blocks.dsp.modulation import constellation
+from scattermap.blocks.dsp.propagation import receive
+from scattermap.blocks.frames import Bursts
+from scattermap.blocks.system import System
+from scattermap.blocks.truth import Statistics, Truth
+
+FRAME_VALUES = 2**19
+"""Search bursts are cut into frames of about 4 MB."""
+
+
+class EmulatedSweep:
+    """Everything here depends on the seed and the sweep's number alone.
+
+    A sweep is J search bursts for each of `subsectors`, then the fast bursts, evenly spaced over
+    `duration_s`. A channel holds still within a burst.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        scene: Scene,
+        number: int,
+        subsectors: int,
+        duration_s: float,
+        noise_power: float,
+    ) -> None:
+        self.system, self.scene, self.number = system, scene, number
+        self.subsectors, self.duration_s, self.noise_power = subsectors, duration_s, noise_power
+        self.search_count = subsectors * system.search_bursts
+        self._search_samples = self.search_count * system.burst_length
+        self.sample_index = number * (self._search_samples + system.fast_bursts * system.fast_samples)
+
+    def _generator(self, stream: Stream) -> np.random.Generator:
+        return stream.generator(self.system.seed, self.number)
+
+    def _slots(self, start: int, stop: int) -> Slots:
+        count = self.search_count + self.system.fast_bursts
+        numbers = self.number * count + np.arange(start, stop)
+        return Slots(numbers, numbers * (self.duration_s / count), fast=start >= self.search_count)
+
+    def search_channels(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Runs of whole sub-sectors: the first one's number, and the channels (entry, burst, antenna)."""
+        system, rng = self.system, self._generator(Stream.SEARCH_FADING)
+        width = max(system.burst_length, len(self.scene.entries) // 4)
+        step = max(1, FRAME_VALUES // (system.search_bursts * system.antennas * width))
+        for first in range(0, self.subsectors, step):
+            start, stop = first, min(first + step, self.subsectors)
+            slots = self._slots(start * system.search_bursts, stop * system.search_bursts)
+            yield first, self.scene.draw(rng, slots)
+
+    @cached_property
+    def fast_channel(self) -> np.ndarray:
+        """(entry, burst, antenna)."""
+        slots = self._slots(self.search_count, self.search_count + self.system.fast_bursts)
+        return self.scene.draw(self._generator(Stream.FAST_FADING), slots)
+
+    @cached_property
+    def labels(self) -> np.ndarray | None:
+        """(burst, user, symbol) the payload."""
+        system = self.system
+        if not system.payload:
+            return None
+        shape = system.fast_bursts, system.users, system.payload
+        points = len(constellation(system.modulation))
+        return self._generator(Stream.PAYLOAD).integers(points, size=shape, dtype=np.uint8)
+
+    @property
+    def search_chips(self) -> np.ndarray:
+        """(user, chip) what is sent in a search burst, precursors first."""
+        return self.system.chips[:, : self.system.taps - 1 + self.system.burst_length]
+
+    @property
+    def fast_chips(self) -> np.ndarray:
+        """(user, chip) the same for a fast burst; (burst, user, chip) with a cyclic prefix and payload."""
+        system = self.system
+        training = system.chips[:, : system.taps - 1 + system.fast_length].astype(np.complex64)
+        if self.labels is None:
+            return training
+        symbols = constellation(system.modulation)[self.labels]
+        prefix = symbols[..., system.payload - (system.taps - 1) :]
+        return np.concatenate(
+            [np.broadcast_to(training, (len(symbols), *training.shape)), prefix, symbols], -1
+        )
+
+    def _received(self, channel: np.ndarray, chips: np.ndarray, noise: np.random.Generator) -> np.ndarray:
+        samples = receive(channel, self.scene.entries, chips, self.system.taps)
+        samples += complex_normal(noise, samples.shape, self.noise_power)
+        return samples
+
+    def search_bursts(self) -> Iterator[Bursts]:
+        noise = self._generator(Stream.SEARCH_NOISE)
+        for first, channel in self.search_channels():
+            yield Bursts(
+                sweep=self.number,
+                sample_index=self.sample_index + first * self._search_samples // self.subsectors,
+                samples=self._received(channel, self.search_chips, noise),
+                role="search",
+                first_subsector=first,
+            )
+
+    def fast_bursts(self) -> Bursts:
+        return Bursts(
+            sweep=self.number,
+            sample_index=self.sample_index + self._search_samples,
+            samples=self._received(self.fast_channel, self.fast_chips, self._generator(Stream.FAST_NOISE)),
+            role="fast",
+        )
+
+    def truth(self) -> Truth:
+        paths = self.scene.paths
+        return Truth(
+            sweep=self.number,
+            sample_index=self.sample_index,
+            path_index=paths.cell,
+            path_angle_deg=paths.angle_deg,
+            path_spread_deg=paths.spread_deg,
+            path_power=paths.power,
+            path_reach=paths.reach,
+            paths_complete=paths.complete,
+            groups=self.scene.groups,
+            channel_index=self.scene.entries,
+            channel=self.fast_channel.swapaxes(0, 1),
+            labels=self.labels,
+            noise_power=self.noise_power,
+        )
+
+    def statistics(self) -> Statistics:
+        covariances = self.scene.covariances(self._generator(Stream.STATISTICS), self.noise_power)
+        covariances = replace(covariances, sweep=self.number, sample_index=self.sample_index)
+        return Statistics(**covariances.stamp, covariances=covariances, groups=self.scene.groups)

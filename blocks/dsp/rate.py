@@ -1,0 +1,33 @@
+"""The sum rate behind a set of beams."""
+
+import numpy as np
+
+
+def orthonormalizer(weights: np.ndarray) -> np.ndarray:
+    """(chain, rank) A such that W A is an orthonormal basis of the columns of W (antenna, chain)."""
+    gains, axes = np.linalg.eigh(weights.conj().T @ weights)
+    kept = gains > 1e-9 * gains.max(initial=0)
+    return axes[:, kept] / np.sqrt(gains[kept])
+
+
+def response(channel: np.ndarray, frequencies: int) -> np.ndarray:
+    """(burst, user, tap, chain) to (burst, frequency, user, chain): the DFT over taps."""
+    bursts, users, taps, chains = channel.shape
+    turns = np.outer(np.arange(frequencies), np.arange(taps)) / frequencies
+    dft = np.exp(-2j * np.pi * turns).astype(channel.dtype)
+    by_tap = channel.swapaxes(1, 2).reshape(bursts, taps, users * chains)
+    return (dft @ by_tap).reshape(bursts, frequencies, users, chains)
+
+
+def sum_rate(channel: np.ndarray, noise_power: float) -> float:
+    """The mean over bursts and L frequencies of log2 det(I + H^H H / N0), in bit/s/Hz.
+
+    `channel` is (burst, user, tap, chain), behind orthonormal beams.
+    """
+    rows = response(channel, channel.shape[2]).astype(np.complex128)
+    if rows.shape[2] > rows.shape[3]:
+        rows = rows.swapaxes(2, 3)
+    gram = rows @ rows.conj().swapaxes(2, 3)
+    gram /= noise_power
+    gram += np.eye(gram.shape[-1])
+    return float(np.linalg.slogdet(gram)[1].mean() / np.log(2))

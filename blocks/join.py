@@ -1,0 +1,57 @@
+"""Gathers the frames of one sweep from several inputs."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from scattermap.blocks.frame import Frame
+
+PATIENCE = 4
+"""A frame counts as lost once its input is this many sweeps past it."""
+MAX_SWEEPS = 1024
+MAX_BYTES = 2**28
+MIN_SWEEPS = 8
+
+
+class SweepJoin:
+    """Gives out each sweep's frames by port, in the order of the sweeps, however the inputs interleave.
+
+    A sweep comes out incomplete if what it lacks was lost, or if too much is held behind it.
+    """
+
+    def __init__(self, ports: Collection[str]) -> None:
+        self.ports = frozenset(ports)
+        self._held: dict[int, dict[str, Frame]] = {}
+        self._bytes: dict[int, int] = {}
+        self._newest = dict.fromkeys(ports, -1)
+
+    def add(self, port: str, frame: Frame) -> list[dict[str, Frame]]:
+        self._held.setdefault(frame.sweep, {})[port] = frame
+        self._bytes[frame.sweep] = self._bytes.get(frame.sweep, 0) + _size(frame)
+        self._newest[port] = frame.sweep
+        ready = []
+        while self._held and (self._is_settled(min(self._held)) or self._is_full()):
+            ready.append(self._pop())
+        return ready
+
+    def drain(self) -> Iterator[dict[str, Frame]]:
+        while self._held:
+            yield self._pop()
+
+    def _is_settled(self, sweep: int) -> bool:
+        return all(self._newest[port] >= sweep + PATIENCE for port in self.ports - self._held[sweep].keys())
+
+    def _is_full(self) -> bool:
+        count = len(self._held)
+        return count > MAX_SWEEPS or (count > MIN_SWEEPS and sum(self._bytes.values()) > MAX_BYTES)
+
+    def _pop(self) -> dict[str, Frame]:
+        oldest = min(self._held)
+        del self._bytes[oldest]
+        return self._held.pop(oldest)
+
+
+def _size(value: object) -> int:
+    if isinstance(value, Frame):
+        return sum(map(_size, vars(value).values()))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
