@@ -1,0 +1,135 @@
+"""Small tables of real or complex numbers, from array files or from CSV as people save it."""
+
+import csv
+import re
+import unicodedata
+from contextlib import ExitStack
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from scattermap.blocks.errors import InputError
+from scattermap.blocks.io.array_files import SUFFIXES, choose, stored_arrays
+from scattermap.blocks.io.stored_array import StoredArray
+from scattermap.blocks.io.text import read_text
+
+MAX_VALUES = 2**23
+MAX_TEXT_BYTES = 2**25
+
+_Row = tuple[int, list[str]]
+
+
+def read_table(path: Path, variable: str = "") -> np.ndarray:
+    """(row, column) floats or complex numbers. A vector is one row.
+
+    Among several arrays in a file, the one called `variable` is taken, or else the only matrix.
+    """
+    if path.suffix.lower() not in SUFFIXES:
+        return _read_csv(path)
+    with ExitStack() as files:
+        array = choose(
+            stored_arrays(path, files),
+            [
+                lambda name, each: name == variable,
+                lambda name, each: _is_table(each) and len(each.shape) == 2 and min(each.shape) > 1,
+                lambda name, each: _is_table(each) and prod(each.shape) > 1,
+            ],
+            str(path),
+            "table of numbers",
+            remedy=f"name the right one '{variable}'" if variable else "save the right one alone",
+        )
+        if not _is_table(array):
+            raise InputError(f"{path}: holds {array}, not a table of numbers with two axes")
+        if prod(array.shape) > MAX_VALUES:
+            raise InputError(f"{path}: holds {array}, past the limit of {MAX_VALUES:,} values")
+        return np.atleast_2d(array.whole()).astype(complex if array.dtype.kind == "c" else float, order="C")
+
+
+def _is_table(array: StoredArray) -> bool:
+    return array.dtype.kind in "iufc" and len(array.shape) in (1, 2) and 0 not in array.shape
+
+
+def _read_csv(path: Path) -> np.ndarray:
+    rows = _rows(path)
+    # Titles and headings come before the first row that is numbers, after any label.
+    first = next((at for at, (_, cells) in enumerate(rows) if _mostly_numbers(cells)), None)
+    if first is None:
+        raise InputError(f"{path}: holds no rows of numbers")
+    heading, rows = rows[first - 1][1] if first else [], rows[first:]
+    if len(rows) > 1 and _counts(rows[0][1][not rows[0][1][0] :]) and len(rows[0][1]) > 3:
+        heading, rows = rows[0][1], rows[1:]
+    labels = [cells[0] for _, cells in rows]
+    named = len(heading) == len(rows[0][1]) and heading[0].lower() in ("", "user", "antenna", "index")
+    skip = all(_number(label) is None for label in labels) or (named and _counts(labels))
+    table = np.array([_numbers(path, row, len(rows[0][1]), int(skip)) for row in rows])
+    return table if table.imag.any() else table.real
+
+
+def _rows(path: Path) -> list[_Row]:
+    """The cells of each line that has any, with the line's number."""
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_TEXT_BYTES))
+    text = re.sub("[\u200b\ufeff\x1a]", "", text).replace("\u2212", "-").replace("\u2013", "-")
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "sep="))
+    ]
+    last = lines[-1][1].strip() if lines else ""
+    delimiter = next((each for each in ";\t|," if each in last), " ")
+    if delimiter == " ":
+        return [(number, re.sub(r"\s+([+-])\s+", r"\1", line).split()) for number, line in lines]
+    try:
+        rows = [
+            (
+                number,
+                [
+                    cell.strip()
+                    for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                ],
+            )
+            for number, line in lines
+        ]
+    except csv.Error as error:
+        raise InputError(f"{path}: not a table of numbers: {error}") from None
+    while all(not cells[0] for _, cells in rows):
+        rows = [(number, cells[1:]) for number, cells in rows]
+    for _, cells in rows:
+        while len(cells) > 1 and not cells[-1]:
+            cells.pop()
+    return rows
+
+
+def _number(cell: str) -> complex | None:
+    """Python's, MATLAB's and Excel's spellings: (1+2j), 1 + 2i, -i, 0,5."""
+    try:
+        return complex(
+            re.sub(r"\*?i(?=\)?$)", "j", cell.lower().replace(" ", "").replace(",", ".").lstrip("'"))
+        )
+    except ValueError:
+        return None
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    # A lone i or j in a heading names a column.
+    numbers = [_number(cell) is not None for cell in cells]
+    return 2 * sum(numbers) > len(cells) or (
+        len(cells) == 2 and numbers[1] and any(map(str.isdigit, cells[1]))
+    )
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..., as in the headings that pandas writes."""
+    return any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
+
+
+def _numbers(path: Path, row: _Row, width: int, skip: int) -> list[complex]:
+    line, cells = row
+    if len(cells) != width:
+        raise InputError(f"{path}: line {line} has {len(cells)} values, but the first row has {width}")
+    values = []
+    for column, cell in enumerate(cells[skip:], skip + 1):
+        if (value := _number(cell)) is None:
+            raise InputError(f"{path}: line {line}, column {column}: {cell!r:.40} is not a number")
+        values.append(value)
+    return values
