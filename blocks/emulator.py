@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from scattermap.blocks.block import Source
+from scattermap.blocks.channels.loading import load_model
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
-from scattermap.blocks.channels.scattering import ScatteringChannel
 from scattermap.blocks.channels.synthesis import EmulatedSweep
 from scattermap.blocks.errors import InputError
 from scattermap.blocks.frame import Frame
@@ -43,10 +43,12 @@ class Emulator(Source):
         """The channel model, loaded again only when one of its own settings changes."""
         settings = ChannelSettings.parse(self.params.model_dump(include=set(ChannelSettings.model_fields)))
         if self._loaded is None or self._loaded[0] != settings:
-            self._loaded = settings, ScatteringChannel(self.system, settings)
+            self._loaded = settings, load_model(self.system, settings)
         return self._loaded[1]
 
     def check(self) -> None:
+        if self.params.channel and self.params.near_far_db:
+            raise InputError("near_far_db: a channel file has no groups; keep_gains keeps its own powers")
         span_db = abs(self.params.near_far_db) * self.model.groups.max()
         if span_db > MAX_NEAR_FAR_DB:
             raise InputError(

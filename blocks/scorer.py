@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from scattermap.blocks.settings import Settings, param
 from scattermap.blocks.symbols import Symbols
 from scattermap.blocks.truth import Truth
 
-Metrics: TypeAlias = dict[str, tuple[float, float]]
+Metrics: TypeAlias = dict[str, tuple[SupportsFloat, SupportsFloat]]
 
 
 class Scorer(Block):
@@ -61,7 +61,9 @@ class Scorer(Block):
             if len(frames) < len(self._join.ports):
                 self.counters["incomplete"] += 1
             if "truth" in frames and len(frames) > 1:
-                scores.append(Score(**frames["truth"].stamp, metrics=self._metrics(frames)))
+                pairs = self._metrics(frames).items()
+                metrics = {name: (float(total), float(count)) for name, (total, count) in pairs}
+                scores.append(Score(**frames["truth"].stamp, metrics=metrics))
         return scores
 
     def _metrics(self, frames: Mapping[str, Any]) -> Metrics:
@@ -76,7 +78,7 @@ class Scorer(Block):
             present = scored & (truth.groups >= 0)
             sent, received = truth.labels[:, present], frames["symbols"].symbols[:, present]
             metrics |= _payload(sent, received, self.system.modulation)
-        return {name: (float(total), float(count)) for name, (total, count) in metrics.items()}
+        return metrics
 
 
 def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, looks_deg: np.ndarray) -> Metrics:

@@ -78,6 +78,8 @@ class ChannelModel(ABC):
     system: System
     groups: np.ndarray
     """(user,) each user's group while it is present; -1 if it never is."""
+    most_entries: int
+    """No scene has more entries than this."""
     warnings: list[str]
     """How the channel was changed to fit the system."""
 

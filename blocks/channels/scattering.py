@@ -43,6 +43,7 @@ class ScatteringChannel(ChannelModel):
         self.tap = np.minimum(np.rint(delay % system.taps), system.taps - 1).astype(int)
         self.pulse = propagation.pulse(delay % system.taps, system.taps)
         self.pulse /= np.linalg.norm(self.pulse, axis=1, keepdims=True)
+        self.most_entries = min(int(np.count_nonzero(self.pulse)), system.users * system.taps)
 
         self._place_rays([path.k_factor_db for path in paths])
         speeds = [user.speed_mps if settings.speed_mps is None else settings.speed_mps for user in users]

@@ -1,12 +1,15 @@
 """Random draws: noise, block fading and Doppler fading."""
 
 from enum import IntEnum
+from functools import cache
+from math import prod
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
 
 LIGHT_MPS = 299_792_458.0
-_CHUNK = 2**14
+_CHUNK_WORDS = 2**12
 
 
 class Stream(IntEnum):
@@ -20,28 +23,37 @@ class Stream(IntEnum):
     FAST_NOISE = 5
     PAYLOAD = 6
     STATISTICS = 7
+    ORDER = 8
 
     def generator(self, seed: int, sweep: int = 0) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(self, sweep))))
 
 
+@cache
+def _normal_levels() -> np.ndarray:
+    """65,536 equally likely values of a normal variable with variance 1/2."""
+    quantile = NormalDist().inv_cdf
+    lower = np.array([quantile((level + 0.5) / 2**16) for level in range(2**15)])
+    lower /= np.sqrt(2 * np.mean(lower**2))
+    return np.concatenate([lower, -lower]).astype(np.float32)
+
+
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
     """CN(0, power) as complex64. Drawing in pieces along the first axis gives the same values.
 
-    Box-Muller on NumPy's vectorized float32 functions, in pieces that stay in the cache, is several
-    times as fast as `standard_normal`.
+    Each part is 16 random bits through the inverse distribution function, so it ends at 4.3 standard
+    deviations. That is five times as fast as `standard_normal`, and a beam's sum has the full tails.
     """
-    values = np.empty(shape, np.complex64)
-    flat = values.reshape(-1)
-    for start in range(0, len(flat), _CHUNK):
-        piece = flat[start : start + _CHUNK]
-        words = rng.bit_generator.random_raw(len(piece)).view(np.int32).astype(np.float32)  # type: ignore[attr-defined]
-        uniform = (np.abs(words[::2]) + np.float32(0.5)) * np.float32(2.0**-31)
-        radius = np.sqrt(-np.log(uniform)) * np.float32(np.sqrt(power))
-        angle = words[1::2] * np.float32(np.pi * 2.0**-31)
-        np.multiply(radius, np.cos(angle), out=piece.real)
-        np.multiply(radius, np.sin(angle), out=piece.imag)
-    return values
+    parts = np.empty((shape[0], 2 * prod(shape[1:])), np.float32)
+    words = (parts.shape[1] + 3) // 4
+    step = max(1, _CHUNK_WORDS // max(words, 1))
+    for start in range(0, len(parts), step):
+        rows = parts[start : start + step]
+        bits = np.asarray(rng.bit_generator.random_raw((len(rows), words))).view(np.uint16)
+        _normal_levels().take(bits[:, : rows.shape[1]], out=rows, mode="wrap")
+        if power != 1:
+            rows *= np.float32(np.sqrt(power))
+    return parts.view(np.complex64).reshape(shape)
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
