@@ -53,7 +53,7 @@ class Region:
 
         @cache
         def file() -> IO[bytes]:
-            spool = files.enter_context(tempfile.TemporaryFile())
+            spool = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             spool.writelines(pieces())
             return spool
 
@@ -108,7 +108,7 @@ def tar_members(path: Path, files: ExitStack, notes: list[str]) -> dict[str, Reg
     whole = Region.of_file(path, files)
     with reading(path):
         try:
-            archive = files.enter_context(tarfile.open(path))
+            archive = files.enter_context(tarfile.open(path))  # noqa: SIM115
         except tarfile.ReadError:
             raise InputError(f"{path}: not a SigMF archive (a tar or zip file)") from None
     found: list[tarfile.TarInfo] = []
@@ -128,7 +128,7 @@ def tar_members(path: Path, files: ExitStack, notes: list[str]) -> dict[str, Reg
 
 
 def _inflated(stream: Any, name: str, files: ExitStack) -> Region:
-    spool = files.enter_context(tempfile.TemporaryFile())
+    spool = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     with reading(name):
         stream.seek(0)
         try:

@@ -30,6 +30,8 @@ class StoredArray:
 
         def slab(axis: int, start: int, stop: int) -> np.ndarray:
             step = prod(shape[axis + 1 :]) * dtype.itemsize
+            if not shape or stop - start == shape[axis]:
+                return np.frombuffer(region.read(0, prod(shape) * dtype.itemsize), dtype).reshape(shape)
             rows = np.empty((prod(shape[:axis]), (stop - start) * step), np.uint8)
             for number, row in enumerate(rows):
                 region.read_into((number * shape[axis] + start) * step, row)
@@ -38,6 +40,8 @@ class StoredArray:
         return cls(shape, dtype, slab)
 
     def transposed(self, order: tuple[int, ...] | None = None) -> "StoredArray":
+        if not self.shape:
+            return self
         axes = order or tuple(reversed(range(len(self.shape))))
         return StoredArray(
             tuple(self.shape[axis] for axis in axes),
@@ -46,7 +50,7 @@ class StoredArray:
         )
 
     def whole(self) -> np.ndarray:
-        return self.slab(0, 0, self.shape[0])
+        return self.slab(0, 0, self.shape[0] if self.shape else 1)
 
     def __str__(self) -> str:
         return f"{self.dtype.name} {self.shape}"

@@ -25,8 +25,15 @@ def read_table(path: Path, variable: str = "") -> np.ndarray:
 
     Among several arrays in a file, the one called `variable` is taken, or else the only matrix.
     """
-    if path.suffix.lower() not in SUFFIXES:
-        return _read_csv(path)
+    return read_headed_table(path, variable)[1]
+
+
+def read_headed_table(path: Path, variable: str = "") -> tuple[list[str], np.ndarray]:
+    """The columns' headings, if the file has any, and the table."""
+    return ([], _read_array(path, variable)) if path.suffix.lower() in SUFFIXES else _read_csv(path)
+
+
+def _read_array(path: Path, variable: str) -> np.ndarray:
     with ExitStack() as files:
         array = choose(
             stored_arrays(path, files),
@@ -50,7 +57,7 @@ def _is_table(array: StoredArray) -> bool:
     return array.dtype.kind in "iufc" and len(array.shape) in (1, 2) and 0 not in array.shape
 
 
-def _read_csv(path: Path) -> np.ndarray:
+def _read_csv(path: Path) -> tuple[list[str], np.ndarray]:
     rows = _rows(path)
     # Titles and headings come before the first row that is numbers, after any label.
     first = next((at for at, (_, cells) in enumerate(rows) if _mostly_numbers(cells)), None)
@@ -63,7 +70,8 @@ def _read_csv(path: Path) -> np.ndarray:
     named = len(heading) == len(rows[0][1]) and heading[0].lower() in ("", "user", "antenna", "index")
     skip = all(_number(label) is None for label in labels) or (named and _counts(labels))
     table = np.array([_numbers(path, row, len(rows[0][1]), int(skip)) for row in rows])
-    return table if table.imag.any() else table.real
+    heading = heading[int(skip) :] if len(heading) == len(rows[0][1]) else []
+    return heading, table if table.imag.any() else table.real
 
 
 def _rows(path: Path) -> list[_Row]:
