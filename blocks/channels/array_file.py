@@ -1,59 +1,38 @@
-"""Reads channels from NumPy's .npy and .npz files."""
+"""Reads channels from .npy, .npz and .mat files."""
 
-import zipfile
-import zlib
+from contextlib import ExitStack
+from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from scattermap.blocks.errors import InputError
+from scattermap.blocks.io.array_files import choose, stored_arrays
+from scattermap.blocks.io.stored_array import StoredArray
 
-MAX_BYTES = 2**30
+MAX_VALUES = 2**27
 _SIONNA = ("a", "tau", "bandwidth", "l_min", "l_max")
 
 
 def read_channel_arrays(path: Path) -> dict[str, np.ndarray]:
     """Sionna's `a` and `tau` with their sampling, or else a tap tensor as `h`."""
-    try:
-        if _unpacked_size(path) > MAX_BYTES:
-            raise InputError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes")
-        # Mapping a .npy file checks its header against its size before anything is allocated.
-        loaded = np.load(path, mmap_mode="r")
-        if isinstance(loaded, np.ndarray):
-            arrays = {"h": np.asarray(loaded)}
-        else:
-            with loaded:
-                arrays = _pick(path, loaded)
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from None
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{path}: cut short, or not a NumPy file of numbers") from None
-    for name, values in arrays.items():
-        if (
-            not isinstance(values, np.ndarray)
-            or not np.issubdtype(values.dtype, np.number)
-            or not values.size
-        ):
-            raise InputError(f"{path}: '{name}' holds no numbers")
-    return arrays
-
-
-def _unpacked_size(path: Path) -> int:
-    if not zipfile.is_zipfile(path):
-        return path.stat().st_size
-    with zipfile.ZipFile(path) as archive:
-        return sum(member.file_size for member in archive.infolist())
-
-
-def _pick(path: Path, archive: np.lib.npyio.NpzFile) -> dict[str, np.ndarray]:
-    if "a" in archive and "tau" in archive:
-        return {name: archive[name] for name in _SIONNA if name in archive}
-    fitting = ["h"] if "h" in archive else [name for name in archive if np.ndim(archive[name]) in (3, 4)]
-    if len(fitting) != 1:
-        raise InputError(
-            f"{path}: holds {', '.join(archive) or 'nothing'}; a channel is Sionna's 'a' and 'tau', "
-            "or one tensor 'h' of (blocks, users, taps, antennas)"
+    with ExitStack() as files:
+        arrays = stored_arrays(path, files)
+        if "a" in arrays and "tau" in arrays:
+            return {name: _whole(path, arrays[name]) for name in _SIONNA if name in arrays}
+        tensor = choose(
+            arrays,
+            [lambda name, each: name == "h", lambda name, each: len(each.shape) in (3, 4)],
+            str(path),
+            "tap tensor, nor Sionna's 'a' and 'tau'",
+            remedy="name the right one 'h'",
         )
-    return {"h": archive[fitting[0]]}
+        return {"h": _whole(path, tensor)}
+
+
+def _whole(path: Path, array: StoredArray) -> np.ndarray:
+    if array.dtype.kind not in "iufc" or 0 in array.shape:
+        raise InputError(f"{path}: holds {array} in place of numbers")
+    if prod(array.shape) > MAX_VALUES:
+        raise InputError(f"{path}: holds {array}, past the limit of {MAX_VALUES:,} values")
+    return np.asarray(array.whole())

@@ -10,7 +10,10 @@ from scattermap.blocks.channels.scattering import ScatteringChannel
 from scattermap.blocks.channels.sionna import SionnaChannel
 from scattermap.blocks.channels.taps import TapChannel
 from scattermap.blocks.errors import InputError
+from scattermap.blocks.io.array_files import SUFFIXES
 from scattermap.blocks.system import MAX_FRAME_VALUES, System
+
+RAY_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def load_model(system: System, settings: ChannelSettings) -> ChannelModel:
@@ -27,12 +30,12 @@ def load_model(system: System, settings: ChannelSettings) -> ChannelModel:
 def _from_file(system: System, settings: ChannelSettings) -> ChannelModel:
     path = Path(settings.channel)
     suffix = path.suffix.lower()
-    if suffix not in (".csv", ".tsv", ".txt", ".npy", ".npz"):
+    if suffix not in (*SUFFIXES, *RAY_SUFFIXES):
         hint = "; give a scenario as source.scenario" if suffix == ".toml" else ""
-        raise InputError(f"{path}: a channel file is .npy, .npz, or a ray list in .csv, .tsv or .txt{hint}")
+        raise InputError(f"{path}: a channel file is one of {', '.join(SUFFIXES + RAY_SUFFIXES)}{hint}")
     if settings.drift_deg:
         raise InputError("drift_deg: only a scenario's paths drift; a ray list moves by its time_s column")
-    if suffix not in (".npy", ".npz"):
+    if suffix in RAY_SUFFIXES:
         return RayChannel(system, settings, read_rays(path))
     if settings.speed_mps is not None:
         raise InputError(f"speed_mps: {path} has its own time axis; verbatim plays that in order")

@@ -31,6 +31,8 @@ _HEADINGS = {
 }
 _REQUIRED = ("user", "delay_s", "aoa_deg", "power_db")
 _DELIMITERS = ",;\t| "
+# A spreadsheet's error, such as #N/A or #REF!, is no comment.
+_COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$|###+$)")
 
 
 class RayList(NamedTuple):
@@ -52,14 +54,21 @@ def read_rays(path: Path) -> RayList:
     header = _cells(lines[header_line].lstrip("#% "), delimiter)
     columns = _columns(path, header)
     users: list[str] = []
+    marks: set[str] = set()
     values: dict[str, list[float]] = {name: [] for name in columns if name != "user"}
     for line, row in _rows(path, lines, header_line, header, delimiter):
+        # A power of -inf dB is a ray tracer's unused slot.
+        if row[columns["power_db"][0]].lower() == "-inf":
+            continue
         users.append(re.sub(r"^(\d+)([.,]0*)$", r"\1", row[columns["user"][0]].lstrip("'+")))
-        if not users[-1]:
+        if not users[-1] or users[-1].startswith("#") or users[-1].lower() in ("nan", "n/a"):
             raise InputError(f"{path}: line {line}: the user is missing")
         for name, numbers in values.items():
             position, factor = columns[name]
             numbers.append(factor * _number(row[position], f"{path}: line {line}: {name}"))
+            marks.update(mark for mark in ".," if mark in row[position])
+        if len(marks) > 1:
+            raise InputError(f"{path}: line {line}: numbers hold both . and , so the decimal mark is unclear")
     if not users:
         raise InputError(f"{path}: holds no rays")
     return RayList(users, *(np.array(values.get(name, np.zeros(len(users)))) for name in RayList._fields[1:]))
@@ -115,8 +124,10 @@ def _rows(
     try:
         for cells in reader:
             row, line = [cell.strip() for cell in cells], header_line + 1 + reader.line_num
-            if not any(row) or row[0].startswith("#") or row == header:
+            if not any(row) or _COMMENT.match(row[0]) or row == header:
                 continue
+            if not any(map(str.isdigit, "".join(row))):
+                raise InputError(f"{path}: line {line} holds no numbers; units belong in the headings")
             if any(row[len(header) :]):
                 raise InputError(
                     f"{path}: line {line}: {len(row)} cells under {len(header)} headings; "

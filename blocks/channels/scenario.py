@@ -57,7 +57,7 @@ class ScenarioUser(Settings):
 
 
 class Scenario(Settings):
-    users: list[ScenarioUser] = param([], "The users", max_length=4096)
+    users: list[ScenarioUser] = param(..., "The users", max_length=4096)
     period: int | None = param(None, "Everything repeats after this many sweeps", unit="sweeps", ge=2)
 
     @classmethod
