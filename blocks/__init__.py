@@ -17,6 +17,7 @@ from scattermap.blocks.frames import (
     Sweep,
 )
 from scattermap.blocks.settings import Settings, param
+from scattermap.blocks.symbols import Symbols
 from scattermap.blocks.system import System
 from scattermap.blocks.truth import Statistics, Truth
 
@@ -40,6 +41,7 @@ __all__ = [
     "SparsityMap",
     "Statistics",
     "Sweep",
+    "Symbols",
     "System",
     "Truth",
     "array",

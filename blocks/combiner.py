@@ -44,7 +44,7 @@ class Combiner(Block):
         if frame.role == "shared":
             combined = self._search.reshape(-1, self.system.antennas) @ frame.samples
             by_burst = combined.reshape(len(combined), -1, self.system.chains, expected)
-            return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1))
+            return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True)
         if frame.role == "search":
             return self._gather(frame)
         if "fast" in self.connected and "beams" in self.connected:

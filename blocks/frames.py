@@ -36,6 +36,8 @@ class Sweep(Frame):
     """One sweep's bursts behind `system.search.weights`."""
 
     samples: np.ndarray = array("complex64", "subsector", "burst", "chain", "time")
+    shared: bool = False
+    """Every sub-sector saw the same bursts, and so the same noise."""
 
 
 class Profile(Frame):
@@ -120,7 +122,9 @@ class Beams(Frame):
         By default the users that were found form one group, and each group is one cluster.
         `clusters` is (path_cluster, beam_cluster).
         """
-        weights = system.realize(weights)
+        received = covariances.lags.sum(axis=0)
+        received[0] += covariances.noise_power
+        weights = system.realize(weights, received)
         users = covariances.index[:, 0]
         if groups is None:
             groups = np.where(np.isin(np.arange(system.users), users), 0, -1)

@@ -78,7 +78,7 @@ class Scanner(Block):
                 f"a sweep has shape {frame.samples.shape}, not (sub-sectors, bursts, chains, samples) = "
                 f"({expected[0]}, 1 or more, {expected[1]}, {expected[2]})"
             )
-        if not (system.phase_bits or system.subarrays):
+        if system.ideal_hardware:
             return frame.samples
         return (system.search.whitening[:, None] @ frame.samples).astype(np.complex64)
 

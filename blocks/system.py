@@ -90,9 +90,16 @@ class System(Settings):
         """(..., antenna) unit-norm array responses."""
         return steering(angles_deg, self.antennas, self.spacing)
 
-    def realize(self, weights: np.ndarray) -> np.ndarray:
-        """The unit-norm weights (antenna, chain) that the hardware applies when asked for `weights`."""
-        return analog.realize(weights, self.phase_bits, self.subarrays)
+    @property
+    def ideal_hardware(self) -> bool:
+        return not (self.phase_bits or self.subarrays)
+
+    def realize(self, weights: np.ndarray, lags: np.ndarray | None = None) -> np.ndarray:
+        """The unit-norm weights (antenna, chain) that the hardware applies when asked for `weights`.
+
+        Given `lags`, the first column of the array's covariance, the error goes where nothing arrives.
+        """
+        return analog.realize(weights, self.phase_bits, self.subarrays, lags)
 
     @cached_property
     def subsector_edges(self) -> np.ndarray:
@@ -103,8 +110,14 @@ class System(Settings):
     @cached_property
     def search(self) -> search.SearchBeams:
         """The analog weights of a sweep, as the hardware applies them."""
-        ideal = search.subsector_beams(self.angles_deg, self.subsector_edges, self.steering, self.chains)
-        return search.SearchBeams.of(self.subsector_edges, np.stack([self.realize(each) for each in ideal]))
+        edges = self.subsector_edges
+        if self.ideal_hardware:
+            weights = search.subsector_beams(self.angles_deg, edges, self.steering, self.chains)
+        else:
+            limits = (self.chains, self.phase_bits, self.subarrays)
+            looks = np.split(self.angles_deg, edges[1:-1])
+            weights = np.stack([analog.search_weights(self.steering(each), *limits) for each in looks])
+        return search.SearchBeams.of(edges, weights)
 
     @cached_property
     def chips(self) -> np.ndarray:

@@ -49,7 +49,7 @@ def cfar(power, false_alarm, guard):
 
 
 def receive(system, paths, bursts, rng, noise=1.0, length=None):
-    """Bursts (burst, antenna, time) and channels (burst, user, tap, antenna) for (user, tap, angle, power)."""
+    """Bursts and channels (burst, user, tap, antenna) for paths given as (user, tap, angle, power)."""
     length = length or system.burst_length
     channel = np.zeros((bursts, system.users, system.taps, system.antennas), complex)
     samples = np.sqrt(noise) * gaussian(rng, bursts, system.antennas, length)
