@@ -8,6 +8,7 @@ def estimate_noise(samples: np.ndarray) -> float:
 
     Noise alone keeps a sub-sector's covariance eigenvalues under the Marchenko-Pastur edge. Those under it
     are averaged, less the degrees of freedom that the signals above it took, until the estimate settles.
+    Sub-sectors more than two standard deviations above the others hold weak signals, and are left out.
     """
     subsectors, _, chains, _ = samples.shape
     series = samples.swapaxes(1, 2).astype(np.complex128, order="C").reshape(subsectors, chains, -1)
@@ -18,7 +19,10 @@ def estimate_noise(samples: np.ndarray) -> float:
     for _ in range(20):
         quiet = levels <= noise * edge
         signals = rank - quiet.sum(axis=1)
-        previous, noise = noise, float(levels[quiet].sum() * span / ((rank - signals) @ (span - signals)))
+        energy, freedom = span * np.sum(levels * quiet, axis=1), (rank - signals) * (span - signals)
+        pooled = energy.sum() / freedom.sum()
+        plain = energy <= pooled * (freedom + 2 * np.sqrt(freedom))
+        previous, noise = noise, float(energy[plain].sum() / freedom[plain].sum())
         if noise == previous:
             break
     # Below this, what looks like noise is float32 rounding.

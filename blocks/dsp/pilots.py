@@ -1,7 +1,7 @@
 """Pilot code families, and the training matrix."""
 
 from collections.abc import Callable
-from itertools import count, islice, product
+from itertools import chain, count, islice, product
 
 import numpy as np
 
@@ -27,10 +27,11 @@ def kasami(users: int, length: int) -> np.ndarray:
         phases = (base[(np.arange(period) * decimation + phase) % period] for phase in count())
         decimated = next(each for each in phases if each.min() < 0)
         distinct = period // np.gcd(period, decimation)
-        return [np.ones(period), *(np.roll(decimated, -shift) for shift in range(min(distinct, users)))]
+        return [np.roll(decimated, -shift) for shift in range(min(distinct, users))]
 
-    codes = (base * long * short for long, short in product(shifts(2 * half + 1), shifts(half + 1)))
-    return np.array(list(islice(codes, users)))[:, :length]
+    small = [base, *(base * short for short in shifts(half + 1))]
+    large = (code * long for code, long in product(small, shifts(2 * half + 1)))
+    return np.array(list(islice(chain(small, large), users)))[:, :length]
 
 
 def zadoff_chu(users: int, length: int) -> np.ndarray:
