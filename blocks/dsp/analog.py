@@ -41,7 +41,7 @@ def realize(
     wanted = _unit(weights)
     if not (phase_bits or subarrays):
         return wanted
-    wired = wiring(*weights.shape, subarrays)
+    wired = wiring(len(weights), weights.shape[1], subarrays)
     if np.allclose(_nearest(wanted, phase_bits, wired), wanted, rtol=0, atol=1e-12):
         return wanted
     metric = np.zeros(len(weights), complex)
