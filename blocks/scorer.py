@@ -104,12 +104,14 @@ def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, looks_deg:
     true_taps = np.zeros((users, taps), bool)
     true_taps[user[path], tap] = True
     stray = mask & scored[:, None, None]
-    false_taps = stray.any(axis=1) & ~true_taps
+    marked_user, _, marked_tap = np.unravel_index(np.flatnonzero(stray), mask.shape)
+    marked_taps = np.zeros((users, taps), bool)
+    marked_taps[marked_user, marked_tap] = True
     row, look = np.nonzero(propagation.support(looks_deg, truth.path_angle_deg, truth.path_spread_deg)[path])
     stray[user[path[row]], look, tap[row]] = False
     return {
         "pfa": (np.count_nonzero(stray), np.count_nonzero(scored) * angles * taps),
-        "false_taps": (np.count_nonzero(false_taps), 1),
+        "false_taps": (np.count_nonzero(marked_taps & ~true_taps), 1),
     }
 
 

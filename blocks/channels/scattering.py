@@ -107,7 +107,7 @@ class _ScatteringScene(Scene):
         self.model, self.system = model, model.system
         self.open = np.flatnonzero(power)
         user, pulse = model.user[self.open], model.pulse[self.open]
-        self.rays = model.rays(angle_deg)[self.open]
+        self.rays = model.rays(angle_deg)[slice(None) if power.all() else self.open]
         self.paths = Paths(
             np.column_stack([user, model.tap[self.open]]),
             angle_deg[self.open],

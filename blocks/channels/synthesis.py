@@ -15,7 +15,8 @@ from scattermap.blocks.system import System
 from scattermap.blocks.truth import Statistics, Truth
 
 FRAME_VALUES = 2**19
-"""Search bursts are cut into frames of about 4 MB."""
+CHANNEL_VALUES = 2**23
+"""Search bursts are cut into frames of about 4 MB at most, drawn from about 64 MB of channels."""
 
 
 class EmulatedSweep:
@@ -51,8 +52,8 @@ class EmulatedSweep:
     def search_channels(self) -> Iterator[tuple[int, np.ndarray]]:
         """Runs of whole sub-sectors: the first one's number, and the channels (entry, burst, antenna)."""
         system, rng = self.system, self._generator(Stream.SEARCH_FADING)
-        width = max(system.burst_length, len(self.scene.entries) // 4)
-        step = max(1, FRAME_VALUES // (system.search_bursts * system.antennas * width))
+        rows = min(FRAME_VALUES // system.burst_length, CHANNEL_VALUES // max(len(self.scene.entries), 1))
+        step = max(1, rows // (system.search_bursts * system.antennas))
         for first in range(0, self.subsectors, step):
             start, stop = first, min(first + step, self.subsectors)
             slots = self._slots(start * system.search_bursts, stop * system.search_bursts)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from scattermap.blocks.dsp.rate import loaded
+
 _CHUNK_VALUES = 2**17
 _LEAST_GAIN = 1e-6
 
@@ -41,19 +43,12 @@ def _mmse(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.nd
     adjoint = response.conj().swapaxes(-1, -2)
     if users <= chains:
         # The inverse is itself wanted: it is the error covariance.
-        error = np.linalg.inv(_loaded(adjoint @ response))
+        error = np.linalg.inv(loaded(adjoint @ response))
         return (error @ (adjoint @ received[..., None]))[..., 0], 1 - np.einsum("...kk->...k", error).real
-    filters = np.linalg.solve(_loaded(response @ adjoint), response).conj()
+    filters = np.linalg.solve(loaded(response @ adjoint), response).conj()
     return (received[..., None, :] @ filters)[..., 0, :], np.einsum(
         "...dk,...dk->...k", filters, response
     ).real
-
-
-def _loaded(gram: np.ndarray) -> np.ndarray:
-    """gram + I, in place. Without noise the 1 would round away, so the diagonal also grows by a part."""
-    diagonal = np.einsum("...kk->...k", gram)
-    diagonal += 1 + 1e-13 * diagonal.real
-    return gram
 
 
 def interference(residual: np.ndarray) -> np.ndarray:

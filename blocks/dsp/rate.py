@@ -10,13 +10,13 @@ def orthonormalizer(weights: np.ndarray) -> np.ndarray:
     return axes[:, kept] / np.sqrt(gains[kept])
 
 
-def response(channel: np.ndarray, frequencies: int) -> np.ndarray:
+def _response(channel: np.ndarray) -> np.ndarray:
     """(burst, user, tap, chain) to (burst, frequency, user, chain): the DFT over taps."""
     bursts, users, taps, chains = channel.shape
-    turns = np.outer(np.arange(frequencies), np.arange(taps)) / frequencies
+    turns = np.outer(np.arange(taps), np.arange(taps)) / taps
     dft = np.exp(-2j * np.pi * turns).astype(channel.dtype)
     by_tap = channel.swapaxes(1, 2).reshape(bursts, taps, users * chains)
-    return (dft @ by_tap).reshape(bursts, frequencies, users, chains)
+    return (dft @ by_tap).reshape(bursts, taps, users, chains)
 
 
 def sum_rate(channel: np.ndarray, noise_power: float) -> float:
@@ -24,10 +24,16 @@ def sum_rate(channel: np.ndarray, noise_power: float) -> float:
 
     `channel` is (burst, user, tap, chain), behind orthonormal beams.
     """
-    rows = response(channel, channel.shape[2]).astype(np.complex128)
+    rows = _response(channel).astype(np.complex128)
     if rows.shape[2] > rows.shape[3]:
         rows = rows.swapaxes(2, 3)
     gram = rows @ rows.conj().swapaxes(2, 3)
-    gram /= noise_power
-    gram += np.eye(gram.shape[-1])
-    return float(np.linalg.slogdet(gram)[1].mean() / np.log(2))
+    pivots = np.einsum("...kk->...k", np.linalg.cholesky(loaded(gram, noise_power))).real
+    return float(np.log2(pivots**2 / noise_power).sum(axis=-1).mean())
+
+
+def loaded(gram: np.ndarray, noise_power: float = 1.0) -> np.ndarray:
+    """gram + N0 I, in place. The diagonal grows by a small part of itself too, lest N0 round away."""
+    diagonal = np.einsum("...kk->...k", gram)
+    diagonal += noise_power + 1e-13 * diagonal.real
+    return gram
