@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from contextlib import ExitStack
+from itertools import dropwhile
 from math import prod
 from pathlib import Path
 
@@ -59,8 +60,7 @@ def _is_table(array: StoredArray) -> bool:
 
 def _read_csv(path: Path) -> tuple[list[str], np.ndarray]:
     rows = _rows(path)
-    # Titles and headings come before the first row that is numbers, after any label.
-    first = next((at for at, (_, cells) in enumerate(rows) if _mostly_numbers(cells)), None)
+    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{path}: holds no rows of numbers")
     heading, rows = rows[first - 1][1] if first else [], rows[first:]
@@ -86,7 +86,11 @@ def _rows(path: Path) -> list[_Row]:
     last = lines[-1][1].strip() if lines else ""
     delimiter = next((each for each in ";\t|," if each in last), " ")
     if delimiter == " ":
-        return [(number, re.sub(r"\s+([+-])\s+", r"\1", line).split()) for number, line in lines]
+        rows = [(number, re.sub(r"\s+([+-])\s+", r"\1", line).split()) for number, line in lines]
+        # A title such as "Pilots 2024" would otherwise pass for a labelled row.
+        return list(
+            dropwhile(lambda row: len(row[1]) != len(rows[-1][1]) and _number(row[1][0]) is None, rows)
+        )
     try:
         rows = [
             (
@@ -118,12 +122,13 @@ def _number(cell: str) -> complex | None:
         return None
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row is numbers, after any label. One bad cell must not make it pass for a heading."""
     # A lone i or j in a heading names a column.
-    numbers = [_number(cell) is not None for cell in cells]
-    return 2 * sum(numbers) > len(cells) or (
-        len(cells) == 2 and numbers[1] and any(map(str.isdigit, cells[1]))
-    )
+    numbers = [
+        _number(cell) is not None and (len(cells) > 3 or cell.lower() not in ("i", "j")) for cell in cells
+    ]
+    return numbers[0] or 2 * sum(numbers) >= len(cells)
 
 
 def _counts(cells: list[str]) -> bool:
