@@ -1,0 +1,239 @@
+"""A running flowgraph."""
+
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple, Self
+
+from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings
+from scattermap.blocks.errors import suggest
+from scattermap.blocks.wire import size_of
+from scattermap.flowgraphs.engine import values
+from scattermap.flowgraphs.engine.context import Message
+from scattermap.flowgraphs.engine.graph import Flowgraph
+from scattermap.flowgraphs.engine.job import Role
+from scattermap.flowgraphs.engine.plan import Plan, make_plan
+from scattermap.flowgraphs.engine.results import AnyFrame, newest
+from scattermap.flowgraphs.engine.summary import Summary
+from scattermap.flowgraphs.engine.supervisor import Supervisor
+from scattermap.flowgraphs.engine.tables import RunSettings
+
+MAX_TAP_FRAMES = 1000
+MAX_TAP_BYTES = 2**28
+_POLL_S = 0.05
+
+
+class Change(NamedTuple):
+    """From where a change holds."""
+
+    sweep: int
+    """The first sweep that is handled wholly in the new way."""
+    frame: int
+    """How many frames the block had sent when it accepted the change."""
+
+
+class Chain:
+    """Made by `start`. Every method may be called from any thread, and `stop` from a signal handler."""
+
+    def __init__(self, supervisor: Supervisor, resources: ExitStack) -> None:
+        self._supervisor, self._resources = supervisor, resources
+        self._outcome: Summary | BaseException | None = None
+        self._reported = False
+        self._over = threading.Event()
+        self._changing = threading.RLock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.stop()
+        self._over.wait()
+        if kind is None and not self._reported:
+            self.wait()
+
+    @property
+    def plan(self) -> Plan:
+        """The graph as it is now, changes included."""
+        return self._supervisor.plan
+
+    def stop(self) -> None:
+        """Stop the sources and let the frames in flight drain. Returns at once."""
+        self._supervisor.stopping = True
+
+    def wait(self, timeout: float | None = None) -> Summary | None:
+        """The summary, or None if the run is still going after `timeout`. Raises what ended the run."""
+        if not self._over.wait(timeout):
+            return None
+        self._reported = True
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
+        return self._outcome
+
+    def status(self) -> dict[str, Any]:
+        """The summary's object so far, with each block's rate and load over the last seconds."""
+        return self._supervisor.status()
+
+    def latest(self, kind: type[AnyFrame]) -> AnyFrame | None:
+        """A frame of that type from the last fraction of a second. Never bursts or samples."""
+        with self._supervisor.lock:
+            return newest(self._supervisor.results.frames(), kind)
+
+    def history(self) -> list[Score]:
+        """The newest scores, oldest first."""
+        with self._supervisor.lock:
+            return list(self._supervisor.results.history)
+
+    def events(self) -> list[Event]:
+        with self._supervisor.lock:
+            return list(self._supervisor.results.events)
+
+    def params(self) -> dict[str, dict[str, Any]]:
+        """The current value of every parameter, by block, and of the tables "system" and "run"."""
+        plan = self.plan
+        tables: dict[str, Settings] = {"system": plan.system, "run": plan.run}
+        for name, block in plan.blocks.items():
+            tables[name] = block.Params.parse(plan.graph.blocks[name].params)
+        return {name: dict(iter(table)) for name, table in tables.items()}
+
+    def set(self, key: str, value: Any) -> Change:
+        """Change "BLOCK.KEY", "BLOCK.type" or "run.pace". A refusal raises InputError and changes nothing."""
+        name, _, rest = key.partition(".")
+        if rest == "type":
+            return self.replace(name, value)
+        with self._changing:
+            graph = self.plan.graph.copy()
+            graph.set(key, value)
+            if key == "run.pace":
+                self._adopt(replace(self.plan, graph=graph, run=RunSettings.parse(graph.run, "run")))
+                source = self.status()["blocks"][next(iter(self.plan.blocks))]
+                return Change(source["sweeps"], source["frames_out"])
+            if name not in graph.blocks:
+                raise InputError(f"{key}: cannot change while the chain runs")
+            self.plan.blocks[name].Params.parse(graph.blocks[name].params, name)
+            plan, field = replace(self.plan, graph=graph), rest.partition(".")[0]
+            params = self._supervisor.portable(Role.of(plan, name)).params
+            undo = {"do": "retune", "params": {field: self.params()[name][field]}}
+            return self._change(plan, name, {"do": "retune", "params": {field: params[field]}}, undo)
+
+    def override(self, setting: str) -> Change:
+        """`set`, from a KEY=VALUE text."""
+        key, text = values.split_override(setting)
+        return self.set(key, self.plan.graph.copy().read_value(key, text))
+
+    def replace(self, name: str, kind: str | type[Block], /, *settings: str, **params: Any) -> Change:
+        """Swap a block at the start of a sweep. `settings` are KEY=VALUE texts for the new block.
+
+        It keeps the parameters that it shares with the old one. If it cannot start, the old one goes on.
+        """
+        with self._changing:
+            graph = self.plan.graph.copy()
+            graph.set(f"{name}.type", kind)
+            graph.override(f"{name}.{text}" for text in settings)
+            graph.blocks[name].params |= params
+            plan = self._replanned(graph, name)
+            order, undo = (
+                {"do": "replace", "role": self._supervisor.portable(Role.of(each, name))}
+                for each in (plan, self.plan)
+            )
+            return self._change(plan, name, order, undo)
+
+    def tap(self, edge: str, count: int = 1, timeout: float = 10.0) -> list[Frame]:
+        """Copies of the next `count` frames that leave "BLOCK.PORT"; fewer if time or the run ends first."""
+        name, port = self._output(edge)
+        if not 1 <= count <= MAX_TAP_FRAMES:
+            raise InputError(f"count: should be from 1 to {MAX_TAP_FRAMES} (got {count})")
+        deadline, seats = time.monotonic() + timeout, self.plan.layout.seats_of(name)
+        self._await_start(deadline)
+        frames: list[Frame] = []
+        with self._supervisor.request() as (request, answers):
+            orders = [{"do": "tap", "seat": seat.name, "request": request, "port": port} for seat in seats]
+            self._send(order | {"count": count} for order in orders)
+            room = MAX_TAP_BYTES
+            while len(frames) < count and room > 0 and (frame := self._next(answers, deadline)):
+                frames.append(frame)
+                room -= size_of(frame)
+            self._send(order | {"count": 0} for order in orders)
+        return sorted(frames, key=lambda frame: frame.sweep)
+
+    def _run(self) -> None:
+        try:
+            with self._resources:
+                self._supervisor.run()
+            self._outcome = self._supervisor.summary()
+        except BaseException as error:
+            self._outcome = error
+        finally:
+            self._over.set()
+
+    def _output(self, edge: str) -> tuple[str, str]:
+        start = edge.partition("->")[0].strip()
+        ports = [f"{name}.{port}" for name, block in self.plan.blocks.items() for port in block.outputs]
+        if start not in ports:
+            raise InputError(f"{start}: no such output; {suggest(start, ports)}")
+        name, _, port = start.partition(".")
+        return name, port
+
+    def _replanned(self, graph: Flowgraph, name: str) -> Plan:
+        before = self.plan
+        plan = make_plan(graph, {other: block for other, block in before.blocks.items() if other != name})
+        ends = [[(edge.source, edge.target) for edge in each.edges] for each in (before, plan)]
+        if ends[0] != ends[1] or _is_source(plan, name) != _is_source(before, name):
+            wired = ", ".join(str(edge) for edge in before.edges if name in (edge.source, edge.target))
+            raise InputError(f"{name}: the new block must take over every edge of the old one: {wired}")
+        return replace(plan, layout=before.layout)
+
+    def _adopt(self, plan: Plan) -> None:
+        with self._supervisor.lock:
+            self._supervisor.monitor.plan = plan
+
+    def _change(self, plan: Plan, name: str, order: Message, undo: Message) -> Change:
+        """All replicas change, or none does."""
+        self._await_start(None)
+        accepted: dict[str, Message] = {}
+        for seat in plan.layout.seats_of(name):
+            reply = self._ask(seat.name, order)
+            if "refused" in reply:
+                for changed in accepted:
+                    self._ask(changed, undo)
+                raise InputError(reply["refused"])
+            accepted[seat.name] = reply
+        self._adopt(plan)
+        replies = accepted.values()
+        return Change(max(each["sweep"] for each in replies), sum(each["frame"] for each in replies))
+
+    def _ask(self, seat: str, order: Message) -> Message:
+        """Asks again if the process is restarted meanwhile, as it then starts from the unchanged plan."""
+        monitor = self._supervisor.monitor
+        with self._supervisor.request() as (request, answers):
+            asked = None
+            for _ in iter(self._over.is_set, True):
+                if asked != (life := monitor.seats[seat]["lives"]):
+                    asked = life
+                    self._supervisor.send(order | {"seat": seat, "request": request, "life": life})
+                if reply := self._next(answers, time.monotonic() + _POLL_S):
+                    return dict(reply)
+        raise RunError("the run has ended")
+
+    def _send(self, orders: Iterable[Message]) -> None:
+        for order in orders:
+            self._supervisor.send(order)
+
+    def _await_start(self, deadline: float | None) -> None:
+        while not self._supervisor.monitor.ready and not self._over.wait(_POLL_S):
+            if deadline is not None and time.monotonic() > deadline:
+                return
+
+    def _next(self, answers: SimpleQueue[Any], deadline: float) -> Any:
+        while True:
+            try:
+                return answers.get(timeout=_POLL_S)
+            except Empty:
+                if self._over.is_set() or time.monotonic() > deadline:
+                    return None
+
+
+def _is_source(plan: Plan, name: str) -> bool:
+    return hasattr(plan.blocks[name], "produce")

@@ -1,0 +1,33 @@
+"""What the blocks of one process share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+from scattermap.blocks import Frame, System
+from scattermap.flowgraphs.engine.ledger import Pulse
+from scattermap.flowgraphs.engine.tables import RunSettings
+
+Message: TypeAlias = dict[str, Any]
+OnFrame: TypeAlias = Callable[[str, Frame], object]
+
+
+class Post(Protocol):
+    """Sends a message to the supervisor."""
+
+    def __call__(self, message: Message, frame: Frame | None = None) -> None: ...
+
+
+@dataclass
+class Context:
+    system: System
+    run: RunSettings
+    sweeps: int | None
+    pulse: Pulse
+    post: Post
+    on_frame: OnFrame | None = None
+    going: bool = False
+    """Every block has started, so sources may produce."""
+    stopping: bool = False
+    limit_reached: bool = False
+    """Some block has made a frame past the last sweep."""

@@ -1,0 +1,79 @@
+"""Calls into one block: times each call, and gives whatever it raises the block's name."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from scattermap.blocks import Block, Frame, Outputs, RunError
+from scattermap.flowgraphs.engine.failures import failure
+from scattermap.flowgraphs.engine.ledger import Pulse, SeatTally
+
+_Result = TypeVar("_Result")
+
+
+class Driver:
+    def __init__(self, name: str, pulse: Pulse, tally: SeatTally) -> None:
+        self._name, self._pulse, self._tally = name, pulse, tally
+        self._idle_since: float | None = None
+        self.blocked = False
+        """The time between calls is spent waiting for room in an output."""
+
+    def call(self, function: Callable[..., _Result], *arguments: Any, lenient: bool = False) -> _Result:
+        """A `lenient` call may take long without counting as a hang."""
+        self.account()
+        began = time.perf_counter()
+        self._pulse.lenient = lenient
+        self._pulse.beats += 1
+        try:
+            return function(*arguments)
+        except (Exception, SystemExit) as error:
+            raise failure(self._name, error) from error
+        finally:
+            self._idle_since = time.perf_counter()
+            self._pulse.lenient = False
+            self._tally.working_s += self._idle_since - began
+            self._pulse.longest_s = max(self._pulse.longest_s, self._idle_since - began)
+
+    def account(self) -> None:
+        """Book the time since the last call as waiting."""
+        if self._idle_since is not None and not self._tally.ended:
+            now = time.perf_counter()
+            waited, self._idle_since = now - self._idle_since, now
+            if self.blocked:
+                self._tally.waiting_output_s += waited
+            else:
+                self._tally.waiting_input_s += waited
+
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """For starting, retuning and closing, which may be slow and are no part of the work on frames."""
+        self._pulse.lenient = True
+        self._pulse.beats += 1
+        try:
+            yield
+        finally:
+            self._pulse.lenient = False
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            raise failure(self._name, error) from error
+
+
+def frames_of(method: Callable[..., Outputs], *arguments: Any) -> Iterator[Any]:
+    """Whatever a block's method returns, one frame at a time. The call itself waits for the first `next`."""
+    outputs = method(*arguments)
+    if isinstance(outputs, Frame):
+        yield outputs
+    elif hasattr(outputs, "shape") or not (outputs is None or hasattr(outputs, "__iter__")):
+        raise RunError(f"it returned a {type(outputs).__name__}, not a frame")
+    elif outputs is not None:
+        yield from (each for each in outputs if each is not None)
+
+
+def open_block(block: Block) -> None:
+    block.warm_up()
+    block.start()

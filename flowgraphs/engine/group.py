@@ -1,0 +1,110 @@
+"""The blocks that share a process."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping
+from functools import partial
+
+from scattermap.blocks import Block, InputError, RunError
+from scattermap.flowgraphs.engine.changes import make_change
+from scattermap.flowgraphs.engine.context import Context, Message
+from scattermap.flowgraphs.engine.job import Job
+from scattermap.flowgraphs.engine.lanes import Inlet, Intake, Outlet
+from scattermap.flowgraphs.engine.ledger import Ledger, ReceiverTally, SeatTally, SenderTally
+from scattermap.flowgraphs.engine.node import Node
+
+REPORT_S = 0.1
+SHOW_S = 0.2
+
+
+class Group:
+    """Lanes within the group are joined here. Those that leave it are for the caller to connect."""
+
+    def __init__(self, job: Job, blocks: Mapping[str, Block], context: Context, ledger: Ledger) -> None:
+        self.context = context
+        self.outlets = {
+            lane.number: Outlet(lane, ledger.take(SenderTally)) for lane in job.lanes if lane.sender in blocks
+        }
+        self.inlets = {
+            lane.number: Inlet(lane, ledger.take(ReceiverTally))
+            for lane in job.lanes
+            if lane.receiver in blocks
+        }
+        for number in self.outlets.keys() & self.inlets.keys():
+            self.outlets[number].link = self.inlets[number]
+            self.inlets[number].acknowledge = self.outlets[number].acknowledge
+        self.nodes: dict[str, Node] = {}
+        for seat, role in job.roles.items():
+            inlets = [inlet for inlet in self.inlets.values() if inlet.lane.receiver == seat]
+            intakes = [Intake([each for each in inlets if each.lane.edge == edge]) for edge in role.inputs]
+            outlets = [outlet for outlet in self.outlets.values() if outlet.lane.sender == seat]
+            self.nodes[seat] = Node(
+                seat, role, blocks[seat], context, ledger.take(SeatTally), intakes, outlets
+            )
+        # Later blocks go first, which keeps the queues short.
+        self._receivers = [node for node in reversed(self.nodes.values()) if not node.is_source]
+        self._sources = [node for node in self.nodes.values() if node.is_source]
+        self.report_due = self._show_due = 0.0
+
+    def step(self) -> bool:
+        """Do one piece of work. False if there is none."""
+        if any(node.step() for node in self._receivers):
+            return True
+        for _ in range(len(self._sources)):
+            self._sources.append(self._sources.pop(0))
+            if self._sources[-1].step():
+                return True
+        return False
+
+    def idle_s(self) -> float:
+        """How long the group may sleep if nothing comes."""
+        times = [due for node in self._sources if (due := node.wakes_at) is not None]
+        return max(min([self.report_due, *times]) - time.monotonic(), 0)
+
+    def obey(self, order: Message) -> None:
+        context = self.context
+        if order["do"] == "state":
+            context.going |= order["going"]
+            context.stopping |= order["stopping"]
+            context.limit_reached |= order["limit_reached"]
+            if order["pace"] != context.run.pace:
+                context.run = context.run.model_copy(update={"pace": order["pace"]})
+                for node in self._sources:
+                    node.pacer.due = 0
+            return
+        node = self.nodes[order["seat"]]
+        if order["do"] == "nudge":
+            node.nudged_at = order["steps"]
+        elif order["do"] == "tap":
+            node.emitter.tap(order["request"], order["port"], order["count"])
+        else:
+            node.changes.append(partial(make_change, node, order))
+
+    def report(self) -> None:
+        """Post the state of every node and lane, as it is at one instant."""
+        context, now = self.context, time.monotonic()
+        self.report_due = now + REPORT_S
+        if now >= self._show_due:
+            self._show_due = now + SHOW_S
+            for node in self.nodes.values():
+                node.emitter.show()
+        state = {name: getattr(context, name) for name in ("going", "stopping", "limit_reached")}
+        context.post(
+            {
+                "is": "report",
+                "pid": os.getpid(),
+                "state": state | {"pace": context.run.pace},
+                "seats": {seat: node.report() for seat, node in self.nodes.items()},
+                "outlets": {number: outlet.report() for number, outlet in self.outlets.items()},
+                "inlets": {number: inlet.report() for number, inlet in self.inlets.items()},
+            }
+        )
+
+    def close(self) -> None:
+        """Close what is still open after a failure. The first error is the one to report."""
+        for node in self.nodes.values():
+            try:
+                node.close()
+            except (InputError, RunError) as error:
+                logging.getLogger(__name__).warning("%s", error)
