@@ -1,6 +1,7 @@
 """The bound for the data receiver."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from scattermap.blocks import equalizer
@@ -17,8 +18,13 @@ class InformedEqualizer(equalizer.Equalizer):
     informed = True
     stateless = False
 
-    def start(self) -> None:
-        self._join = SweepJoin(self.inputs)
+    @cached_property
+    def _join(self) -> SweepJoin:
+        return SweepJoin(self.inputs)
+
+    @property
+    def held(self) -> int:
+        return len(self._join)
 
     def process(self, frame: ChannelEstimates | Truth) -> list[Symbols]:
         return self._equalized(self._join.add("truth" if isinstance(frame, Truth) else "estimates", frame))

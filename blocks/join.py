@@ -2,9 +2,8 @@
 
 from collections.abc import Collection, Iterator
 
-import numpy as np
-
 from scattermap.blocks.frame import Frame
+from scattermap.blocks.wire import size_of
 
 PATIENCE = 4
 """A frame counts as lost once its input is this many sweeps past it."""
@@ -25,9 +24,13 @@ class SweepJoin:
         self._bytes: dict[int, int] = {}
         self._newest = dict.fromkeys(ports, -1)
 
+    def __len__(self) -> int:
+        """The frames that are held."""
+        return sum(map(len, self._held.values()))
+
     def add(self, port: str, frame: Frame) -> list[dict[str, Frame]]:
         self._held.setdefault(frame.sweep, {})[port] = frame
-        self._bytes[frame.sweep] = self._bytes.get(frame.sweep, 0) + _size(frame)
+        self._bytes[frame.sweep] = self._bytes.get(frame.sweep, 0) + size_of(frame)
         self._newest[port] = frame.sweep
         ready = []
         while self._held and (self._is_settled(min(self._held)) or self._is_full()):
@@ -49,9 +52,3 @@ class SweepJoin:
         oldest = min(self._held)
         del self._bytes[oldest]
         return self._held.pop(oldest)
-
-
-def _size(value: object) -> int:
-    if isinstance(value, Frame):
-        return sum(map(_size, vars(value).values()))
-    return value.nbytes if isinstance(value, np.ndarray) else 0

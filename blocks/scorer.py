@@ -48,6 +48,10 @@ class Scorer(Block):
             ports -= {"symbols"}
         return SweepJoin(ports)
 
+    @property
+    def held(self) -> int:
+        return len(self._join)
+
     def process(self, frame: Frame) -> list[Score]:
         port = next(port for port, kind in self.inputs.items() if isinstance(frame, kind))
         return self._scores(self._join.add(port, frame)) if port in self._join.ports else []
