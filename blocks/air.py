@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scattermap.blocks.dsp.stretch import Sampling
+from scattermap.blocks.dsp.sampling import Sampling
 from scattermap.blocks.errors import InputError
 from scattermap.blocks.frames import Samples
 from scattermap.blocks.settings import Settings, param

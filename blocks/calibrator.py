@@ -122,6 +122,6 @@ class Calibrator(Block):
         return gains
 
     def finish(self) -> None:
-        if self._missing:
+        if self._heard:
             needed = self.params.samples
             raise InputError(f"samples: the input ended after {needed - self._missing} of {needed}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from scattermap.blocks import Block, Bursts, InputError, Samples, param
+from scattermap.blocks import Block, Bursts, Frame, InputError, Samples, param
 from scattermap.blocks.air import TimingSettings, burst_chips, check_stream
 
 if TYPE_CHECKING:
@@ -56,6 +56,9 @@ class Framer(Block):
         self._part = 0
         self._held: list[Burst] = []
 
+    def resume(self, last: Frame) -> None:
+        self._sweep = last.sweep + 1
+
     def process(self, frame: Samples) -> list[Bursts]:
         samples, synchronizer = frame.samples, self._synchronizer
         check_stream(frame, self.system.antennas, "system.antennas")
@@ -78,10 +81,10 @@ class Framer(Block):
     def finish(self) -> list[Bursts]:
         frames = list(self._deal(self._synchronizer.flush()))
         count = self.counters["bursts"]
+        if self._sweep or self._part >= self._search_parts or not self._next_index:
+            return frames
         if not count:
             raise InputError(f"no pilots were found in the stream: {self._cause()}")
-        if self._sweep or self._part >= self._search_parts:
-            return frames
         if self.params.sweep == "shared":
             return [*frames, self._frame()]
         needed = self._search_parts * self.system.search_bursts

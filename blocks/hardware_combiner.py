@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks import Beams, Block, FastBursts, InputError, Samples, Sweep, param
+from scattermap.blocks import Beams, Block, FastBursts, Frame, InputError, Samples, Sweep, param
 from scattermap.blocks.air import TimingSettings, burst_chips, check_stream
-from scattermap.blocks.dsp.stretch import Backlog
+from scattermap.blocks.dsp.sampling import Backlog
 from scattermap.blocks.io.weights_link import WeightsLink, check_address
 from scattermap.blocks.system import MAX_FRAME_VALUES
 
@@ -98,6 +98,9 @@ class HardwareCombiner(Block):
         self._swept = False
         self._timing: float | None = None
         """Where in a period a burst's first sample after the precursors lies."""
+
+    def resume(self, last: Frame) -> None:
+        self._sweeps = last.sweep + 1
 
     def close(self) -> None:
         self._link.close()

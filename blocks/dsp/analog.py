@@ -6,8 +6,8 @@ from scattermap.blocks.dsp import toeplitz
 
 _FIT_PASSES = 8
 _COVER_ROUNDS = 20
-# Keeps the fit well posed, and its gain up, where the noise is far below the signals.
-_LOADING = 1e-3
+# White power added to the covariance, over its own. With less, the fit gives up too much gain for nulls.
+_LOADING = 1.0
 
 
 def wiring(antennas: int, chains: int, subarrays: bool) -> np.ndarray:
@@ -58,6 +58,8 @@ def realize(
         part, target = covariance[run, run], targets[run, chain]
         best = np.linalg.solve(part, target) if subarrays else wanted[:, chain]
         fitted[run, chain] = _phases(part, target, best, phase_bits) if phase_bits else best
+        if not fitted[run, chain].any():
+            fitted[run, chain] = 1
     return _unit(fitted)
 
 

@@ -8,7 +8,7 @@ from scipy import fft
 from scattermap.blocks.dsp import burst_search
 from scattermap.blocks.dsp.burst_paths import Error, PathFit, delay_origin, holds_pilots
 from scattermap.blocks.dsp.burst_search import NO_STARTS, Matcher, Template
-from scattermap.blocks.dsp.stretch import Sampling
+from scattermap.blocks.dsp.sampling import Sampling
 
 LEARNING_BURSTS = 24
 _BEAMS = 56
@@ -32,9 +32,14 @@ class Signal(NamedTuple):
         return self.pilots.shape[1]
 
     @property
+    def slack(self) -> int:
+        """Chips around a burst in which its paths may be sought."""
+        return 3 * self.taps + 8
+
+    @property
     def margin(self) -> int:
         """Chips on each side of a stretch, to see its outermost bursts and their neighbours whole."""
-        return 2 * (self.length + self.taps)
+        return 2 * self.length + self.slack
 
 
 class Lock(NamedTuple):
@@ -61,10 +66,13 @@ class Stretch:
     def __init__(self, signal: Signal, samples: np.ndarray, first: float, count: int) -> None:
         self.signal, self._first, self._count = signal, first, count
         beams = fft.fft(samples, axis=1) if signal.line_array else samples
-        self._beams = beams / max(np.abs(beams).max(), np.float32(1e-30))
+        parts = beams.view(np.float32)
+        self._beams = (parts / max(parts.max(), -parts.min(), np.float32(1e-30))).view(np.complex64)
         self.starts, self.shifts = NO_STARTS, np.empty(0)
         self.phase = 0.0
         """The shift that the bursts have in common."""
+        self.likeness = 0.0
+        """Their score over the usual one. It falls when users leave or move."""
 
     def _view(self, beams: np.ndarray, offset: float) -> np.ndarray:
         """(beam, chip), each burst at its own timing."""
@@ -90,14 +98,12 @@ class Stretch:
             beams = beams - (np.roll(beams, 1, axis=1) + np.roll(beams, -1, axis=1)) / 2
         return np.argsort(-np.sum(np.abs(beams) ** 2, axis=0), kind="stable")[:_BEAMS]
 
-    def find(self, lock: Lock) -> int:
+    def find(self, lock: Lock, lenient: bool = False) -> int:
         """Look for the lock's bursts at the common timing, and count them."""
-        self.starts = NO_STARTS
-        starts = burst_search.find(self._matcher(lock.beams, lock.offset), lock.template)
-        edge = self.signal.length + self.signal.taps
-        self.starts = starts[
-            (starts >= edge) & (starts < self._count + 2 * self.signal.margin - 2 * edge + edge // 2)
-        ]
+        self.starts, slack = NO_STARTS, self.signal.slack
+        matcher = self._matcher(lock.beams, lock.offset)
+        starts, self.likeness = burst_search.find(matcher, lock.template, lenient)
+        self.starts = starts[(starts >= slack) & (starts < matcher.positions - slack)]
         self.shifts = np.full(len(self.starts), self.phase)
         return len(self.starts)
 
@@ -168,7 +174,7 @@ class Stretch:
             template = burst_search.measure(Matcher(view, signal.pilots), paths, starts)._replace(beam=beam)
             lock = self.follow(Lock(beams[used], template, lock.offset), rounds=2)
         tested = np.argsort(-np.bincount(paths.beam, power), kind="stable")[:_TESTED_BEAMS]
-        if not (held or holds_pilots(view[tested], signal.pilots, starts, delays)):
+        if not holds_pilots(view[tested], signal.pilots, starts, delays):
             return None
         origin = delay_origin(paths, power, signal.taps, signal.first_tap, held)
         return lock._replace(template=template._replace(delay=template.delay - origin)), origin

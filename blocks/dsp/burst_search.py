@@ -122,24 +122,41 @@ class _Score:
         return float(scale * gammainccinv(self._mean / scale, false_rate) - self._mean)
 
 
-def find(matcher: Matcher, template: Template) -> np.ndarray:
-    """The start of each burst, ascending. Where most are evenly spaced, that rhythm decides close calls."""
+def find(matcher: Matcher, template: Template, lenient: bool) -> tuple[np.ndarray, float]:
+    """The start of each burst, ascending, and their median score over the template's usual one.
+
+    `lenient` judges bursts by the best ones here, for when some of the template's users may have left.
+    """
     template = template.strongest()
     score = _Score(matcher.cells(template), template)
-    distance = _least_spacing(matcher.length)
-    threshold = max(score.chance(_FALSE_RATE), _USUAL_SHARE * score.usual)
-    starts = np.sort(_peaks(score.values, threshold, distance))
-    if len(starts) < 4:
-        return starts
-    spacings, counts = np.unique(np.diff(starts), return_counts=True)
-    period = spacings[counts.argmax()]
-    phases, votes = np.unique(starts % period, return_counts=True)
-    if 2 * votes.max() <= len(starts) + 1:
-        return starts
-    expected = np.arange(len(score.values)) % period == phases[votes.argmax()]
-    bonus = _RHYTHM_BONUS * score.usual
-    lenient = max(score.chance(_FALSE_RATE_EXPECTED) + bonus, _USUAL_SHARE * score.usual)
-    return np.sort(_peaks(score.values + bonus * expected, np.where(expected, lenient, threshold), distance))
+    distance, usual = _least_spacing(matcher.length), score.usual
+    if lenient:
+        usual = min(usual, _typical(score.values[_peaks(score.values, 0, distance)]))
+    threshold = max(score.chance(_FALSE_RATE), _USUAL_SHARE * usual)
+    starts = _peaks(score.values, threshold, distance)
+    if not len(starts):
+        return starts, 0.0
+    expected = _rhythm(starts, len(score.values))
+    bonus = _RHYTHM_BONUS * usual
+    on_beat = max(score.chance(_FALSE_RATE_EXPECTED) + bonus, _USUAL_SHARE * usual)
+    starts = _peaks(score.values + bonus * expected, np.where(expected, on_beat, threshold), distance)
+    return np.sort(starts), float(np.median(score.values[starts]) / score.usual)
+
+
+def _typical(heights: np.ndarray) -> float:
+    """Of descending peaks. The highest flatters itself, so the runner-up counts unless it is far lower."""
+    return float(max(heights[:2].min(), 0.3 * heights[0])) if len(heights) else 0.0
+
+
+def _rhythm(starts: np.ndarray, size: int) -> np.ndarray:
+    """(size,) True where a burst is due, if most of `starts` are evenly spaced."""
+    if len(starts) >= 4:
+        spacings, counts = np.unique(np.diff(np.sort(starts)), return_counts=True)
+        period = spacings[counts.argmax()]
+        phases, votes = np.unique(starts % period, return_counts=True)
+        if 2 * votes.max() > len(starts) + 1:
+            return np.arange(size) % period == phases[votes.argmax()]
+    return np.zeros(size, bool)
 
 
 def _least_spacing(length: int) -> int:
@@ -153,7 +170,7 @@ def measure(matcher: Matcher, template: Template, starts: np.ndarray) -> Templat
         match[starts + delay].mean()
         for match, delay in zip(matcher.cells(template), template.delay, strict=True)
     ]
-    return template._replace(match=np.maximum(means, 1.0))
+    return template._replace(match=np.maximum(means, 1.001))
 
 
 def guess(matcher: Matcher, beam: np.ndarray, user: np.ndarray, taps: int) -> Template | None:
@@ -181,9 +198,8 @@ def guess(matcher: Matcher, beam: np.ndarray, user: np.ndarray, taps: int) -> Te
         starts = _peaks(score.values, score.chance(_FALSE_RATE_GUESSING), _least_spacing(matcher.length))
         if not len(starts):
             return None
-        # The clearest burst flatters itself, so the runner-up sets the scale.
         heights = score.values[starts]
-        starts = starts[heights >= _USUAL_SHARE * max(heights[:2].min(), 0.3 * heights[0])]
+        starts = starts[heights >= _USUAL_SHARE * _typical(heights)]
     # Each burst's position and each cell was chosen from many: the evidence must pay for those choices.
     choices = count * np.log(matcher.positions / count)
     return template if np.maximum(evidence[track, first + delay] - 3, 0).sum() > choices + 10 else None

@@ -15,27 +15,24 @@ class Source(NamedTuple):
 
 
 def strongest_source(samples: np.ndarray) -> Source:
-    """Fits a a^H to the covariance of `samples` (time, antenna), off the diagonal: noise need not be even."""
-    samples = samples.astype(complex)
-    power = np.mean(np.abs(samples) ** 2, axis=0)
-
-    def between_antennas(vector: np.ndarray) -> np.ndarray:
-        return (samples @ vector.conj()).conj() @ samples / len(samples) - power * vector
-
-    response = probe = _unit(samples[np.argmax(np.sum(np.abs(samples) ** 2, axis=1))])
-    strength = rival = 0.0
+    """Fits a a^H to the covariance of `samples` (time, antenna) off its diagonal, as noise may be uneven."""
+    count, antennas = samples.shape
+    wide = samples.astype(complex)
+    covariance = wide.T @ wide.conj() / count
+    level = np.sqrt(covariance.diagonal().real)
+    correlation = covariance / np.maximum(np.outer(level, level), 1e-300)
+    values, vectors = np.linalg.eigh(correlation)
+    noise = values[:-1].mean()
+    strength, response = values[-1] - noise, vectors[:, -1]
+    if strength <= 0:
+        return Source(response, np.inf)
+    rival = max(values[-2] - noise, 2 * noise * np.sqrt(antennas / count)) / strength
+    np.fill_diagonal(correlation, 0)
     for _ in range(_ROUNDS):
-        image = between_antennas(response) + strength * np.abs(response) ** 2 * response
-        strength, response = float(np.linalg.norm(image)), _unit(image)
-    for _ in range(_ROUNDS):
-        fitted = response * np.vdot(response, probe) - np.abs(response) ** 2 * probe
-        image = between_antennas(probe) - strength * fitted
-        rival, probe = float(np.linalg.norm(image)), _unit(image)
-    return Source(response, rival / strength if strength else np.inf)
-
-
-def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector / max(float(np.linalg.norm(vector)), 1e-300)
+        image = correlation @ response + strength * np.abs(response) ** 2 * response
+        strength = np.linalg.norm(image)
+        response = image / strength
+    return Source(level * response, float(rival))
 
 
 def referenced(gains: np.ndarray) -> np.ndarray:

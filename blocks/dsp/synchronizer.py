@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks.dsp.burst_lock import Lock, Signal, Stretch
-from scattermap.blocks.dsp.stretch import Backlog
+from scattermap.blocks.dsp.sampling import Backlog
 
 # Stretches, in burst lengths. One that is learnt from grows until it holds enough bursts.
 _SHORTEST, _LONGEST, _GROWTH = 32, 512, 4
 _MOST_VALUES = 2**23
 _ENOUGH_BURSTS = 12
-_RELEARN_AFTER = 1000
+_RELEARN_AFTER = 500
+_LEAST_LIKENESS = 0.6
 
 
 class Burst(NamedTuple):
@@ -70,11 +71,14 @@ class Synchronizer:
         samples = self._backlog.read(low, high)
         first = self._position - signal.margin * step - low
         stretch = Stretch(signal, samples, first, count)
-        if self._learning() and not self._learn(stretch, cannot_grow):
-            self._count = min(_GROWTH * count, self._longest)
-            return
+        if not self._still_locked(stretch):
+            if not self._learn(stretch, cannot_grow):
+                self._count = min(_GROWTH * count, self._longest)
+                return
+            if self.lock:
+                stretch.find(self.lock)
         self.quiet += count
-        if self.lock and stretch.find(self.lock):
+        if self.lock and len(stretch.starts):
             self.lock = stretch.follow(self.lock)
             # A burst at the border may be seen from both sides, and is never seen from neither.
             ours = stretch.starts <= signal.margin + count + 2
@@ -100,20 +104,30 @@ class Synchronizer:
         self._bursts_until_learning -= 1
         return True
 
-    def _learning(self) -> bool:
-        return not self.lock or self._bursts_until_learning <= 0 or self.quiet > 4 * self._longest_quiet
+    def _still_locked(self, stretch: Stretch) -> bool:
+        """Whether the lock is fresh, and `stretch` holds the usual bursts or a usual pause."""
+        if not self.lock or self._bursts_until_learning <= 0:
+            return False
+        if stretch.find(self.lock):
+            return stretch.likeness > _LEAST_LIKENESS
+        return self._count + self.quiet < 2 * self._longest_quiet and not stretch.find(
+            self.lock, lenient=True
+        )
 
     def _learn(self, stretch: Stretch, cannot_grow: bool) -> bool:
-        """Renew the lock from `stretch`. False asks for a longer one first."""
-        held = self.lock is not None and stretch.find(self.lock) > 0
-        rough = self.lock if held else stretch.guess()
-        found = stretch.find(rough) if rough else 0
-        if found < _ENOUGH_BURSTS and not cannot_grow:
-            return False
-        learnt = stretch.learn(rough, held) if rough and found else None
-        if learnt:
-            self.origin_moves += self.lock is not None and (not held or learnt[1] != 0)
-            self.lock = learnt[0]
-        if learnt or held:
-            self._bursts_until_learning = _RELEARN_AFTER if found >= _ENOUGH_BURSTS else 4 * _ENOUGH_BURSTS
-        return bool(learnt) or held or cannot_grow
+        """Renew the lock from `stretch`, with its delay origin if any path is left. False asks for more."""
+        for held in (True, False):
+            rough = self.lock if held else stretch.guess()
+            found = stretch.find(rough, lenient=held) if rough else 0
+            if not rough or not found:
+                continue
+            if found < _ENOUGH_BURSTS and not cannot_grow:
+                return False
+            if learnt := stretch.learn(rough, held):
+                self.origin_moves += self.lock is not None and (not held or learnt[1] != 0)
+                self.lock = learnt[0]
+                self._bursts_until_learning = (
+                    _RELEARN_AFTER if found >= _ENOUGH_BURSTS else 4 * _ENOUGH_BURSTS
+                )
+                return True
+        return cannot_grow

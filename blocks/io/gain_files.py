@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scattermap.blocks.errors import InputError
+from scattermap.blocks.errors import InputError, suggest
 from scattermap.blocks.io.atomic import replacing
 from scattermap.blocks.io.tables import read_headed_table
 
@@ -62,10 +62,11 @@ def _named(path: Path, headings: list[str], table: np.ndarray) -> dict[str, np.n
     for heading, column in zip(headings, table.T, strict=True):
         name = heading.strip().lower()
         meaning = next((each for each, pattern in _MEANINGS.items() if re.search(pattern, name)), None)
+        if meaning is None:
+            raise InputError(f"{path}: the column {heading!r:.40} is unknown; {suggest(name, _MEANINGS)}")
         if meaning in named:
             raise InputError(f"{path}: two columns hold {meaning}")
-        if meaning:
-            named[meaning] = column
+        named[meaning] = column
     return named
 
 

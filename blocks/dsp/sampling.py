@@ -1,4 +1,4 @@
-"""A stretch of a stream, seen at the chip rate for a given timing and carrier offset."""
+"""From samples to chips, and the samples that wait for it."""
 
 from typing import NamedTuple
 
