@@ -22,6 +22,11 @@ class Rays(NamedTuple):
     def none(cls) -> Self:
         return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
+    @property
+    def cells(self) -> np.ndarray:
+        """(ray, 3) indices into an array of (direction, user, delay)."""
+        return np.column_stack([self.direction, self.user, self.delay])
+
     def take(self, which: np.ndarray) -> "Rays":
         return Rays(*(each[which] for each in self))
 
@@ -39,11 +44,11 @@ def position(angles_deg: np.ndarray, antennas: int, spacing: float) -> np.ndarra
     return spacing * np.sin(np.deg2rad(angles_deg)) * direction_count(antennas)
 
 
-def main_lobe(antennas: int) -> np.ndarray:
-    """(2 reach + 1,) the power that a ray shows in the directions around its own, between the nulls."""
+def footprint(antennas: int) -> np.ndarray:
+    """(direction, delay) the power that a ray shows in the cells around its own, up to the first nulls."""
     width = direction_count(antennas) / antennas
     reach = min(int(np.ceil(width)), direction_count(antennas) // 2) - 1
-    return np.sinc(np.arange(-reach, reach + 1) / width) ** 2
+    return np.outer(np.sinc(np.arange(-reach, reach + 1) / width), np.sinc([-0.5, 0, 0.5])) ** 2
 
 
 def pulses(taps: int) -> np.ndarray:

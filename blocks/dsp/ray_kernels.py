@@ -1,0 +1,188 @@
+"""The numba kernels that fit the rays' powers.
+
+A view's `table` (2, ray, burst + ray) holds, as real and imaginary parts, [Q | M] with
+Q = Phi^H Sigma^-1 Y and the lower triangle of M = Phi^H Sigma^-1 Phi. Phi has a column for each ray that the
+view models, and Sigma is a burst's covariance. A change of one ray's power is a rank-one change of the table.
+"""
+
+import numpy as np
+from numba import njit
+
+kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+# A change of power that gains less log-likelihood than this is not worth its update.
+LEAST_GAIN = 0.1
+# Taking power away magnifies rounding errors, by at most this much in a step.
+STEEPEST_FALL = 300.0
+
+
+@kernel
+def add_power(table: np.ndarray, size: int, bursts: int, slot: int, change: float, pivot: np.ndarray) -> None:
+    """Update the first `size` rows of a table for `change` more power in ray `slot`. `pivot` is scratch."""
+    for j in range(bursts + slot + 1):
+        pivot[0, j], pivot[1, j] = table[0, slot, j], table[1, slot, j]
+    for i in range(slot + 1, size):
+        pivot[0, bursts + i], pivot[1, bursts + i] = table[0, i, bursts + slot], -table[1, i, bursts + slot]
+    pivot[1, bursts + slot] = 0.0
+    shrink = 1 / max(1 + change * pivot[0, bursts + slot], 1e-14)
+    for i in range(size):
+        re, im = change * shrink * pivot[0, bursts + i], -change * shrink * pivot[1, bursts + i]
+        # Whole vectors: the few entries past the diagonal are never read.
+        for j in range((bursts + i + 8) & ~7):
+            x, y = pivot[0, j], pivot[1, j]
+            table[0, i, j] -= re * x - im * y
+            table[1, i, j] -= re * y + im * x
+    # Scaling the ray's own row and column, in place of subtracting, keeps their precision at high SNR.
+    for j in range(bursts + slot + 1):
+        table[0, slot, j], table[1, slot, j] = shrink * pivot[0, j], shrink * pivot[1, j]
+    for i in range(slot + 1, size):
+        table[0, i, bursts + slot] = shrink * pivot[0, bursts + i]
+        table[1, i, bursts + slot] = -shrink * pivot[1, bursts + i]
+
+
+@kernel
+def likelihood(power: float, gain: np.ndarray, energy: np.ndarray, count: int, bursts: int) -> float:
+    """What a ray of `power` adds to the log-likelihood, from s and sum |q|^2 in each of `count` views."""
+    total = 0.0
+    for i in range(count):
+        total += power * energy[i] / (1 + power * gain[i]) - bursts * np.log1p(power * gain[i])
+    return total
+
+
+@kernel
+def best_power(power: float, gain: np.ndarray, energy: np.ndarray, count: int, bursts: int) -> float:
+    """The power that maximizes `likelihood`, by Fisher scoring from `power`."""
+    for _ in range(4):
+        excess = weight = 0.0
+        for i in range(count):
+            damping = 1 / (1 + power * gain[i]) ** 2
+            excess += damping * (energy[i] / bursts - gain[i])
+            weight += damping * gain[i] ** 2
+        power = excess / weight if excess > 0 and weight > 0 else 0.0
+    return power
+
+
+@kernel
+def ascend(
+    tables: np.ndarray,
+    slots: np.ndarray,
+    sizes: np.ndarray,
+    bursts: int,
+    power: np.ndarray,
+    price: np.ndarray,
+    order: np.ndarray,
+) -> float:
+    """Coordinate ascent on the log-likelihood less each ray's `price`; returns the gain.
+
+    `tables` come for Sigma without any ray, and leave for the new `power`. slots: (ray, view) the ray's row
+    in each view's table, or -1. The rays are visited in `order`.
+    """
+    views = len(sizes)
+    pivot = np.zeros((2, tables.shape[3]))
+    gain, energy = np.zeros(views), np.zeros(views)
+    gained = 0.0
+    for view in range(views):
+        for ray in range(len(power)):
+            if slots[ray, view] >= 0 and power[ray] > 0:
+                add_power(tables[view], sizes[view], bursts, slots[ray, view], power[ray], pivot)
+    for ray in order:
+        old, count = power[ray], 0
+        for view in range(views):
+            slot = slots[ray, view]
+            if slot >= 0:
+                seen, total = max(tables[view, 0, slot, bursts + slot], 0.0), 0.0
+                for j in range(bursts):
+                    total += tables[view, 0, slot, j] ** 2 + tables[view, 1, slot, j] ** 2
+                without = 1 / max(1 - old * seen, 1e-14)
+                gain[count], energy[count] = seen * without, total * without**2
+                count += 1
+        new = best_power(old, gain, energy, count, bursts)
+        worth = likelihood(new, gain, energy, count, bursts) - price[ray]
+        if worth <= 0:
+            new = worth = 0.0
+        step = worth - (likelihood(old, gain, energy, count, bursts) - price[ray] if old > 0 else 0.0)
+        if step > LEAST_GAIN or (new == 0 and old > 0):
+            for i in range(count):
+                new = max(new, old / STEEPEST_FALL - 1 / max(gain[i], 1e-300))
+            for view in range(views):
+                if slots[ray, view] >= 0:
+                    add_power(tables[view], sizes[view], bursts, slots[ray, view], new - old, pivot)
+            power[ray] = new
+            gained += step
+    return gained
+
+
+@njit(inline="always")
+def overlap(i: int, j: int, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray) -> complex:
+    """Entry (i, j) of Phi^H Phi.
+
+    seen: (ray, dimension) responses. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the rays' waveforms.
+    """
+    inner = 0j
+    for d in range(seen.shape[1]):
+        inner += seen[i, d].conjugate() * seen[j, d]
+    return inner * overlaps[rows[i], rows[j]]
+
+
+@kernel
+def fill(
+    table: np.ndarray, matched: np.ndarray, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
+) -> None:
+    """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y."""
+    size, bursts = matched.shape
+    for i in range(size):
+        for j in range(bursts):
+            table[0, i, j], table[1, i, j] = matched[i, j].real, matched[i, j].imag
+        for j in range(i + 1):
+            inner = overlap(i, j, seen, rows, overlaps)
+            table[0, i, bursts + j], table[1, i, bursts + j] = inner.real, inner.imag
+
+
+@kernel
+def absorbed_half(
+    table: np.ndarray,
+    bursts: int,
+    power: np.ndarray,
+    seen: np.ndarray,
+    rows: np.ndarray,
+    overlaps: np.ndarray,
+) -> np.ndarray:
+    """H (ray, dimension) such that A = seen^T H gives A + A^H, the rays' posterior covariance over a burst.
+
+    The amplitudes' posterior covariance is P - P M P, for P = diag(power).
+    """
+    half = np.zeros(seen.shape, np.complex128)
+    for i in range(len(power)):
+        for j in range(i + 1):
+            if power[i] > 0 and power[j] > 0:
+                spread = -power[i] * power[j] * complex(table[0, i, bursts + j], table[1, i, bursts + j])
+                if i == j:
+                    spread = (power[i] + spread) / 2
+                spread *= overlaps[rows[i], rows[j]].conjugate()
+                for d in range(seen.shape[1]):
+                    half[i, d] += spread * seen[j, d].conjugate()
+    return half
+
+
+@kernel
+def beam_energies(
+    means: np.ndarray, users: np.ndarray, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
+) -> np.ndarray:
+    """(ray, 2) what each ray's matched filter gets from its user's rays, added as amplitudes and as powers.
+
+    means: (ray, burst) the rays' amplitudes.
+    """
+    size, bursts = means.shape
+    energies, total = np.zeros((size, 2)), np.zeros(bursts, np.complex128)
+    for i in range(size):
+        total[:] = 0
+        for j in range(size):
+            if users[i] == users[j]:
+                inner = overlap(i, j, seen, rows, overlaps)
+                for b in range(bursts):
+                    part = inner * means[j, b]
+                    total[b] += part
+                    energies[i, 1] += part.real**2 + part.imag**2
+        for b in range(bursts):
+            energies[i, 0] += total[b].real ** 2 + total[b].imag ** 2
+    return energies

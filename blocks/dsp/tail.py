@@ -1,0 +1,26 @@
+"""Upper quantiles of a weighted sum of exponential variables."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+
+def quantile(modes: np.ndarray, bursts: int, probability: float) -> np.ndarray:
+    """(row,) the level that a mean over `bursts` of sum(modes[row] x Exp(1)) exceeds with `probability`.
+
+    It solves Barndorff-Nielsen's saddlepoint formula P = 1 - Phi(w + ln(u / w) / w) by bisection, which is
+    right to a few percent of `probability`, however small. A row of zeros gets infinity.
+    """
+    wanted = -NormalDist().inv_cdf(probability)
+    largest = modes.max(axis=1)
+    shares = np.where(largest[:, None] > 0, modes / np.maximum(largest, 1e-300)[:, None], 1)
+    low, high = np.zeros(len(modes)), np.ones(len(modes))
+    for _ in range(24):
+        tilt = (low + high) / 2
+        tilted = shares / (1 - tilt[:, None] * shares)
+        level = tilted.sum(axis=1)
+        w = np.sqrt(2 * bursts * (tilt * level + np.log1p(-tilt[:, None] * shares).sum(axis=1)))
+        u = tilt * np.sqrt(bursts * np.sum(tilted**2, axis=1))
+        short = w + np.log(u / w) / w < wanted
+        low, high = np.where(short, tilt, low), np.where(short, high, tilt)
+    return np.where(largest > 0, level * largest, np.inf)
