@@ -49,9 +49,17 @@ class Block:
     def start(self) -> None:
         """Open files and sockets and build tables, in the block's own process."""
 
+    def resume(self, last: Frame) -> None:
+        """After a restart or a swap, go on from `last`: the stamp of the old block's last frame."""
+
     def process(self, frame: Any) -> Outputs:
         """Handle one frame from any input."""
         raise NotImplementedError(f"{type(self).__name__} has no process method")
+
+    @property
+    def held(self) -> int:
+        """Frames taken in and not yet answered. They count as lost if the process dies."""
+        return 0
 
     def waits_for(self) -> str | None:
         """The only input that the block will take now, or None for any."""
@@ -99,6 +107,3 @@ class Source(Block):
         A source with nothing ready returns None within a fraction of a second.
         """
         raise NotImplementedError(f"{type(self).__name__} has no produce method")
-
-    def resume(self, last: Frame) -> None:
-        """Go on after `last`, the stamp of the last frame from the source that this one replaces."""

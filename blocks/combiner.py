@@ -90,6 +90,10 @@ class Combiner(Block):
         samples = beams.weights.conj().T.astype(np.complex64) @ frame.samples
         yield FastBursts(**frame.stamp, samples=samples, beams=beams)
 
+    @property
+    def held(self) -> int:
+        return len(self._held) + len(self._parts)
+
     def waits_for(self) -> str | None:
         return "beams" if len(self._held) >= (1 if self._finished else LOOKAHEAD) else None
 

@@ -84,7 +84,7 @@ def _draw_detections(axes: "Axes", system: System, result: Result) -> None:
         axes.broken_barh(runs.tolist(), (tap - 0.45, 0.9), facecolor=(colour, 0.35), edgecolor=colour)
         if len(paths) <= MOST_LABELS:
             end = runs[-1].sum()
-            while any(row == tap and abs(end - at) < system.sector_deg / 50 for row, at in labelled):
+            while any(row == tap and abs(end - at) < system.sector_deg / 70 for row, at in labelled):
                 end += system.sector_deg / 100
             labelled.append((tap, end))
             axes.text(
