@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scattermap.flowgraphs.acquisition import acquire
     from scattermap.flowgraphs.engine.catalog import available_blocks, find_block, shipped_flowgraphs
-    from scattermap.flowgraphs.engine.chain import Chain, Change
+    from scattermap.flowgraphs.engine.chain import Chain
+    from scattermap.flowgraphs.engine.context import Change
     from scattermap.flowgraphs.engine.graph import Flowgraph
+    from scattermap.flowgraphs.engine.remote import Remote, connect
     from scattermap.flowgraphs.engine.running import run, start
     from scattermap.flowgraphs.engine.summary import Summary
     from scattermap.flowgraphs.result import Result
@@ -16,10 +18,12 @@ __all__ = [
     "Chain",
     "Change",
     "Flowgraph",
+    "Remote",
     "Result",
     "Summary",
     "acquire",
     "available_blocks",
+    "connect",
     "find_block",
     "run",
     "shipped_flowgraphs",
@@ -30,8 +34,10 @@ __all__ = [
 _HOMES = {
     "acquisition": ("acquire",),
     "engine.catalog": ("available_blocks", "find_block", "shipped_flowgraphs"),
-    "engine.chain": ("Chain", "Change"),
+    "engine.chain": ("Chain",),
+    "engine.context": ("Change",),
     "engine.graph": ("Flowgraph",),
+    "engine.remote": ("Remote", "connect"),
     "engine.running": ("run", "start"),
     "engine.summary": ("Summary",),
     "result": ("Result",),

@@ -5,14 +5,17 @@ import time
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings
 from scattermap.blocks.errors import suggest
 from scattermap.blocks.wire import size_of
 from scattermap.flowgraphs.engine import values
-from scattermap.flowgraphs.engine.context import Message
+from scattermap.flowgraphs.engine.context import Change, Message
+from scattermap.flowgraphs.engine.control import serving
+from scattermap.flowgraphs.engine.emitter import MAX_TAP_BYTES
 from scattermap.flowgraphs.engine.graph import Flowgraph
 from scattermap.flowgraphs.engine.job import Role
 from scattermap.flowgraphs.engine.plan import Plan, make_plan
@@ -22,28 +25,22 @@ from scattermap.flowgraphs.engine.supervisor import Supervisor
 from scattermap.flowgraphs.engine.tables import RunSettings
 
 MAX_TAP_FRAMES = 1000
-MAX_TAP_BYTES = 2**28
 _POLL_S = 0.05
-
-
-class Change(NamedTuple):
-    """From where a change holds."""
-
-    sweep: int
-    """The first sweep that is handled wholly in the new way."""
-    frame: int
-    """How many frames the block had sent when it accepted the change."""
+_REPEAT_S = 0.5
 
 
 class Chain:
     """Made by `start`. Every method may be called from any thread, and `stop` from a signal handler."""
 
-    def __init__(self, supervisor: Supervisor, resources: ExitStack) -> None:
-        self._supervisor, self._resources = supervisor, resources
+    def __init__(self, supervisor: Supervisor, folder: Path, resources: ExitStack) -> None:
+        """The chain takes over `resources`, and frees them when the run ends."""
+        self._supervisor = supervisor
         self._outcome: Summary | BaseException | None = None
         self._reported = False
         self._over = threading.Event()
         self._changing = threading.RLock()
+        resources.enter_context(serving(self, folder))
+        threading.Thread(target=self._run, args=[resources.pop_all()], name="scattermap", daemon=True).start()
 
     def __enter__(self) -> Self:
         return self
@@ -158,9 +155,9 @@ class Chain:
             self._send(order | {"count": 0} for order in orders)
         return sorted(frames, key=lambda frame: frame.sweep)
 
-    def _run(self) -> None:
+    def _run(self, resources: ExitStack) -> None:
         try:
-            with self._resources:
+            with resources:
                 self._supervisor.run()
             self._outcome = self._supervisor.summary()
         except BaseException as error:
@@ -205,15 +202,11 @@ class Chain:
         return Change(max(each["sweep"] for each in replies), sum(each["frame"] for each in replies))
 
     def _ask(self, seat: str, order: Message) -> Message:
-        """Asks again if the process is restarted meanwhile, as it then starts from the unchanged plan."""
-        monitor = self._supervisor.monitor
+        """The order is repeated, as a link may lose it or the process be restarted. It is obeyed once."""
         with self._supervisor.request() as (request, answers):
-            asked = None
-            for _ in iter(self._over.is_set, True):
-                if asked != (life := monitor.seats[seat]["lives"]):
-                    asked = life
-                    self._supervisor.send(order | {"seat": seat, "request": request, "life": life})
-                if reply := self._next(answers, time.monotonic() + _POLL_S):
+            while not self._over.is_set():
+                self._supervisor.send(order | {"seat": seat, "request": request})
+                if reply := self._next(answers, time.monotonic() + _REPEAT_S):
                     return dict(reply)
         raise RunError("the run has ended")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from scattermap.blocks import Frame, System
 from scattermap.flowgraphs.engine.ledger import Pulse
@@ -10,6 +10,15 @@ from scattermap.flowgraphs.engine.tables import RunSettings
 
 Message: TypeAlias = dict[str, Any]
 OnFrame: TypeAlias = Callable[[str, Frame], object]
+
+
+class Change(NamedTuple):
+    """From where a change holds."""
+
+    sweep: int
+    """The first sweep that is handled wholly in the new way."""
+    frame: int
+    """How many frames the block had sent when it accepted the change."""
 
 
 class Post(Protocol):

@@ -1,13 +1,17 @@
 """Calls into one block: times each call, and gives whatever it raises the block's name."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from scattermap.blocks import Block, Frame, Outputs, RunError
+from scattermap.blocks import Block, Frame, InputError, Outputs, RunError
 from scattermap.flowgraphs.engine.failures import failure
 from scattermap.flowgraphs.engine.ledger import Pulse, SeatTally
+
+# How fast a long call is forgotten, with each call after it.
+FADE = 0.98
 
 _Result = TypeVar("_Result")
 
@@ -33,7 +37,7 @@ class Driver:
             self._idle_since = time.perf_counter()
             self._pulse.lenient = False
             self._tally.working_s += self._idle_since - began
-            self._pulse.longest_s = max(self._pulse.longest_s, self._idle_since - began)
+            self._pulse.longest_s = max(self._pulse.longest_s * FADE, self._idle_since - began)
 
     def account(self) -> None:
         """Book the time since the last call as waiting."""
@@ -72,6 +76,14 @@ def frames_of(method: Callable[..., Outputs], *arguments: Any) -> Iterator[Any]:
         raise RunError(f"it returned a {type(outputs).__name__}, not a frame")
     elif outputs is not None:
         yield from (each for each in outputs if each is not None)
+
+
+def forgiving(name: str, frames: Iterator[Any]) -> Iterator[Any]:
+    """An input that a stop has cut short is not bad input."""
+    try:
+        yield from frames
+    except InputError as error:
+        logging.getLogger(__name__).warning("%s: %s", name, error)
 
 
 def open_block(block: Block) -> None:

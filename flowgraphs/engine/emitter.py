@@ -12,6 +12,7 @@ from scattermap.flowgraphs.engine.ledger import SeatTally
 # A few frames are kept for each port, so that a summary can offer frames of one sweep.
 KEPT_FRAMES = 4
 KEPT_BYTES = 2**24
+MAX_TAP_BYTES = 2**28
 
 
 @dataclass
@@ -19,6 +20,7 @@ class _Tap:
     request: int
     port: str
     wanted: int
+    room: int = MAX_TAP_BYTES
 
 
 class Emitter:
@@ -100,7 +102,7 @@ class Emitter:
     def end(self) -> None:
         for port, frames in self._recent.items():
             for frame in frames:
-                self._context.post({"is": "latest", "seat": self._seat, "port": port}, frame)
+                self._context.post({"is": "last", "seat": self._seat, "port": port}, frame)
         self._unshown.clear()
         for outlet in self.outlets:
             outlet.ended = True
@@ -121,7 +123,9 @@ class Emitter:
     def _keep(self, port: str, frame: Frame, size: int) -> None:
         for tap in [tap for tap in self._taps if tap.port == port]:
             self._context.post({"is": "tapped", "request": tap.request}, frame)
-            self.tap(tap.request, port, tap.wanted - 1)
+            tap.wanted, tap.room = tap.wanted - 1, tap.room - size
+            if not tap.wanted or tap.room <= 0:
+                self._taps.remove(tap)
         if isinstance(frame, Bursts | Samples | Score | Event):
             return
         is_first = port not in self._recent

@@ -21,31 +21,44 @@ SHOW_S = 0.2
 class Group:
     """Lanes within the group are joined here. Those that leave it are for the caller to connect."""
 
-    def __init__(self, job: Job, blocks: Mapping[str, Block], context: Context, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        job: Job,
+        blocks: Mapping[str, Block],
+        context: Context,
+        ledger: Ledger,
+        counts: Message | None = None,
+    ) -> None:
+        """`counts` are the last that the supervisor heard from this group's predecessor."""
         self.context = context
-        self.outlets = {
-            lane.number: Outlet(lane, ledger.take(SenderTally)) for lane in job.lanes if lane.sender in blocks
-        }
-        self.inlets = {
-            lane.number: Inlet(lane, ledger.take(ReceiverTally))
-            for lane in job.lanes
-            if lane.receiver in blocks
-        }
-        for number in self.outlets.keys() & self.inlets.keys():
-            self.outlets[number].link = self.inlets[number]
-            self.inlets[number].acknowledge = self.outlets[number].acknowledge
+        known = counts or {"seats": {}, "outlets": {}, "inlets": {}}
+        self.outlets: dict[int, Outlet] = {}
+        self.inlets: dict[int, Inlet] = {}
+        for lane in job.lanes:
+            number = lane.number
+            if lane.sender in blocks:
+                self.outlets[number] = Outlet(lane, ledger.take(SenderTally, known["outlets"].get(number)))
+            if lane.receiver in blocks:
+                self.inlets[number] = Inlet(lane, ledger.take(ReceiverTally, known["inlets"].get(number)))
+            if lane.sender in blocks and lane.receiver in blocks:
+                self.outlets[number].link = self.inlets[number]
+                self.inlets[number].acknowledge = self.outlets[number].acknowledge
         self.nodes: dict[str, Node] = {}
         for seat, role in job.roles.items():
             inlets = [inlet for inlet in self.inlets.values() if inlet.lane.receiver == seat]
             intakes = [Intake([each for each in inlets if each.lane.edge == edge]) for edge in role.inputs]
             outlets = [outlet for outlet in self.outlets.values() if outlet.lane.sender == seat]
-            self.nodes[seat] = Node(
-                seat, role, blocks[seat], context, ledger.take(SeatTally), intakes, outlets
-            )
+            tally = ledger.take(SeatTally, known["seats"].get(seat))
+            self.nodes[seat] = Node(seat, role, blocks[seat], context, tally, intakes, outlets)
         # Later blocks go first, which keeps the queues short.
         self._receivers = [node for node in reversed(self.nodes.values()) if not node.is_source]
         self._sources = [node for node in self.nodes.values() if node.is_source]
+        self._obeyed: dict[str, int] = {}
         self.report_due = self._show_due = 0.0
+
+    @property
+    def done(self) -> bool:
+        return all(node.done for node in self.nodes.values())
 
     def step(self) -> bool:
         """Do one piece of work. False if there is none."""
@@ -78,7 +91,8 @@ class Group:
             node.nudged_at = order["steps"]
         elif order["do"] == "tap":
             node.emitter.tap(order["request"], order["port"], order["count"])
-        else:
+        elif order["request"] > self._obeyed.get(node.seat, -1):
+            self._obeyed[node.seat] = order["request"]
             node.changes.append(partial(make_change, node, order))
 
     def report(self) -> None:

@@ -69,7 +69,7 @@ class Layout:
 
 
 def make_layout(graph: "Flowgraph", blocks: Mapping[str, Block]) -> Layout:
-    hosts = {name: _address(name, text) for name, text in graph.hosts.items()}
+    hosts = {name: parse_address(name, text) for name, text in graph.hosts.items()}
     seats = {name: _seats(name, graph, hosts) for name in blocks}
     for name, copies in seats.items():
         if len(copies) > 1:
@@ -89,7 +89,7 @@ def make_layout(graph: "Flowgraph", blocks: Mapping[str, Block]) -> Layout:
     return layout
 
 
-def _address(name: str, text: object) -> Address:
+def parse_address(name: str, text: object) -> Address:
     match = _ADDRESS.fullmatch(str(text))
     if not match or not 0 < int(match[2]) < 2**16 - MAX_PROCESSES:
         raise InputError(f"hosts.{name}: write an address and a port, as in 10.0.0.2:5600 (got {text!r:.60})")

@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -54,7 +55,11 @@ class Ledger:
         self._used = 0
         self.pulse = self.take(Pulse)
 
-    def take(self, kind: type[_Tally]) -> _Tally:
+    def take(self, kind: type[_Tally], known: Mapping[str, Any] | None = None) -> _Tally:
+        """A tally that is still blank starts from the `known` counts."""
         tally = kind.from_buffer(self._memory, self._used)
         self._used += ctypes.sizeof(kind)
+        if known and not any(bytes(tally)):
+            for name in as_dict(tally):
+                setattr(tally, name, known[name])
         return tally

@@ -11,6 +11,7 @@ from scattermap.flowgraphs.engine.context import Context, Message, OnFrame
 from scattermap.flowgraphs.engine.group import Group
 from scattermap.flowgraphs.engine.job import Job
 from scattermap.flowgraphs.engine.ledger import Ledger
+from scattermap.flowgraphs.engine.native import keep_freed_memory
 from scattermap.flowgraphs.engine.plan import Plan
 from scattermap.flowgraphs.engine.supervisor import Supervisor
 
@@ -33,6 +34,7 @@ class LocalRunner(Supervisor):
         self._wake.set()
 
     def run(self) -> None:
+        keep_freed_memory()
         with ExitStack() as stack:
             stack.callback(self._group.close)
             stack.enter_context(threadpool_limits(1, "blas"))

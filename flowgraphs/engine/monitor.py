@@ -48,6 +48,8 @@ class Monitor:
         for seat, state in report["seats"].items():
             if state["lives"] != self.seats[seat]["lives"]:
                 self._former_counters[seat].update(self.seats[seat]["counters"])
+            process = self.plan.layout.seats[seat].process
+            self.restarts[process] = max(self.restarts[process], state["lives"] - 1)
             self.seats[seat] = state | {"pid": report["pid"]}
             past = self._past[seat]
             past.append((now, state))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from scattermap.blocks import Block, Frame, RunError, Samples, Source
 from scattermap.flowgraphs.engine.context import Context
-from scattermap.flowgraphs.engine.driver import Driver, frames_of, open_block
+from scattermap.flowgraphs.engine.driver import Driver, forgiving, frames_of, open_block
 from scattermap.flowgraphs.engine.emitter import Emitter
 from scattermap.flowgraphs.engine.job import Role
 from scattermap.flowgraphs.engine.lanes import Inlet, Intake, Outlet
@@ -66,7 +66,7 @@ class Node:
             open_block(self.block)
             self._open = True
             self._resume()
-        if self.tally.lives > 1 and self.tally.frames_in + self.tally.frames_out:
+        if self.tally.frames_in + self.tally.frames_out or self.tally.lives > 2:
             self._untried.clear()
 
     def close(self) -> None:
@@ -89,6 +89,11 @@ class Node:
         return True
 
     @property
+    def done(self) -> bool:
+        """The block has ended, and so has the feedback that was still on its way to it."""
+        return bool(self.tally.ended) and all(intake.exhausted for intake in self.intakes)
+
+    @property
     def wakes_at(self) -> float | None:
         """When a source that is only waiting for the clock will produce."""
         producing = self.is_source and self.context.going and not (self._work or self._finished)
@@ -99,8 +104,7 @@ class Node:
         counters = self._former_counters.copy()
         counters.update(self.block.counters)
         state = {"steps": self.steps, "needs": self._needs(), "counters": dict(counters)}
-        done = bool(self.tally.ended) and all(intake.exhausted for intake in self.intakes)
-        return as_dict(self.tally) | state | {"done": done}
+        return as_dict(self.tally) | state | {"done": self.done}
 
     def _install(self, block: Block, role: Role) -> None:
         self.block, self.role = block, role
@@ -113,7 +117,7 @@ class Node:
         self.emitter.attach(block, role.outputs)
 
     def _resume(self) -> None:
-        if self.tally.frames_out and hasattr(self.block, "resume"):
+        if self.tally.frames_out:
             self.block.resume(Frame(sweep=self.tally.last_sweep, sample_index=self.tally.last_sample))
 
     def _next_task(self) -> Callable[[], None] | None:
@@ -207,7 +211,7 @@ class Node:
                 self.context.on_frame(self.role.name, frame)
         elif frame is None or self._producing:
             self._work, self._producing = None, False
-            self.tally.held = getattr(self.block, "held", 0)
+            self.tally.held = self.block.held
             if self._when_done:
                 self._when_done()
 
@@ -268,7 +272,8 @@ class Node:
 
     def _finish(self) -> None:
         self._finished = True
-        self._begin(frames_of(self.block.finish), None, True)
+        frames = frames_of(self.block.finish)
+        self._begin(forgiving(self.role.name, frames) if self.context.stopping else frames, None, True)
 
     def _hand_over(self) -> None:
         assert self.successor is not None

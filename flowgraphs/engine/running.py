@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
@@ -10,9 +9,12 @@ from pathlib import Path
 from scattermap.blocks import InputError
 from scattermap.flowgraphs.engine.chain import Chain
 from scattermap.flowgraphs.engine.context import OnFrame
+from scattermap.flowgraphs.engine.folders import run_folder
 from scattermap.flowgraphs.engine.graph import Flowgraph
 from scattermap.flowgraphs.engine.local import LocalRunner
 from scattermap.flowgraphs.engine.plan import Plan
+from scattermap.flowgraphs.engine.processes import ProcessRunner
+from scattermap.flowgraphs.engine.spawning import CHILD_VARIABLE
 from scattermap.flowgraphs.engine.summary import Summary
 
 
@@ -41,10 +43,12 @@ def run(
 def start(graph: Flowgraph | str | Path, sweeps: int | None = None, in_process: bool = False) -> Chain:
     """Check the graph and run it in the background. Use the chain in a `with` statement."""
     plan = _checked(graph, sweeps)
-    supervisor = LocalRunner(plan, sweeps)
-    chain = Chain(supervisor, ExitStack())
-    threading.Thread(target=chain._run, name="scattermap", daemon=True).start()
-    return chain
+    with ExitStack() as resources:
+        folder = resources.enter_context(run_folder())
+        supervisor = (
+            LocalRunner(plan, sweeps) if in_process else ProcessRunner(plan, sweeps, folder, resources)
+        )
+        return Chain(supervisor, folder, resources)
 
 
 @contextmanager
@@ -63,6 +67,8 @@ def stdout_to_stderr() -> Iterator[None]:
 
 
 def _checked(graph: Flowgraph | str | Path, sweeps: int | None) -> Plan:
+    if os.environ.get(CHILD_VARIABLE) == str(os.getppid()):
+        raise InputError('a file that defines a block must start its run under `if __name__ == "__main__":`')
     if sweeps is not None and not 1 <= sweeps < 2**62:
         raise InputError(f"sweeps: should be at least 1 (got {sweeps})")
     return (graph if isinstance(graph, Flowgraph) else Flowgraph.load(graph)).check()

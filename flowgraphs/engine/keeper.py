@@ -1,0 +1,135 @@
+"""Keeps the worker processes of one machine alive."""
+
+import logging
+import signal
+import subprocess
+import time
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import psutil
+
+from scattermap.blocks import RunError
+from scattermap.flowgraphs.engine.ledger import Ledger
+from scattermap.flowgraphs.engine.spawning import spawn
+from scattermap.flowgraphs.engine.tables import RunSettings
+
+QUIET_S = 60.0
+EXIT_GRACE_S = 2.0
+SLOW_CALL_FACTOR = 5
+LENIENT_WAIT_S = 20.0
+LENIENT_WORK_S = 120.0
+# A longer pause between two looks was the keeper's own, or the whole machine's.
+MAX_TICK_S = 0.25
+
+log = logging.getLogger(__name__)
+
+
+class Ward(NamedTuple):
+    """A process to keep. Its files in the run's folder go by its number."""
+
+    name: str
+    number: int
+
+
+class _Worker:
+    def __init__(self, ward: Ward, folder: Path, launch: dict[str, Any]) -> None:
+        self.name = ward.name
+        self._file = folder / f"{ward.number}.launch"
+        self._launch = launch | {"process": ward.name, "number": ward.number, "folder": folder}
+        self._pulse = Ledger(folder / f"{ward.number}.ledger").pulse
+        self.failures = 0
+        self.spawn()
+
+    def spawn(self) -> None:
+        self._pulse.lenient = True
+        self.child = spawn("scattermap.flowgraphs.engine.worker", self._file, self._launch, self.name)
+        self.born = time.monotonic()
+        self._beats = -1
+
+    def fault(self, hang_s: float, tick_s: float) -> str | None:
+        code = self.child.poll()
+        if code is not None:
+            return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+        with suppress(psutil.Error):
+            if hang_s and self._hangs(hang_s, tick_s):
+                return "hung (if it is only slow, raise run.hang_s)"
+        return None
+
+    def _hangs(self, hang_s: float, tick_s: float) -> bool:
+        """Time that the process spends waiting for a core or a disk is not held against it."""
+        if self._pulse.beats != self._beats:
+            self._beats, self._asleep_s, self._stopped_s = self._pulse.beats, 0.0, 0.0
+            self._cpu_before: float | None = None
+            return False
+        process = psutil.Process(self.child.pid)
+        with process.oneshot():
+            status, cpu_s = process.status(), sum(process.cpu_times()[:2])
+        self._cpu_before = cpu_s if self._cpu_before is None else self._cpu_before
+        self._asleep_s += tick_s * (status == psutil.STATUS_SLEEPING)
+        self._stopped_s += tick_s * (status == psutil.STATUS_STOPPED)
+        limit = max(hang_s, SLOW_CALL_FACTOR * self._pulse.longest_s)
+        wait_s, work_s = (LENIENT_WAIT_S, LENIENT_WORK_S) if self._pulse.lenient else (0, 0)
+        return bool(
+            self._stopped_s > hang_s / 2
+            or self._asleep_s > max(limit, wait_s)
+            or cpu_s - self._cpu_before > max(limit, work_s)
+        )
+
+    def ask_to_end(self) -> None:
+        assert self.child.stdin is not None
+        self.child.stdin.close()
+
+    def kill(self) -> None:
+        if self.child.poll() is None:
+            with suppress(psutil.Error):
+                for descendant in psutil.Process(self.child.pid).children(recursive=True):
+                    descendant.kill()
+            self.child.kill()
+            self.child.wait()
+        self.ask_to_end()
+
+
+class Keeper:
+    """Use it from one thread that outlives the workers: Linux ties a child to the thread that started it."""
+
+    def __init__(self, folder: Path, run: RunSettings, launch: dict[str, Any]) -> None:
+        self._folder, self._run, self._launch = folder, run, launch
+        self._workers: list[_Worker] = []
+        self._looked_at = time.monotonic()
+        self.restarts: Counter[str] = Counter()
+        self.grace_s = EXIT_GRACE_S
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        deadline = time.monotonic() + self.grace_s
+        for worker in self._workers:
+            worker.ask_to_end()
+        for worker in self._workers:
+            with suppress(subprocess.TimeoutExpired):
+                worker.child.wait(max(deadline - time.monotonic(), 0))
+            worker.kill()
+
+    def start(self, wards: Iterable[Ward]) -> None:
+        for ward in wards:
+            self._workers.append(_Worker(ward, self._folder, self._launch))
+
+    def look(self) -> None:
+        """Restart each worker that has died or hangs. Raises RunError past the limit."""
+        now = time.monotonic()
+        tick_s, self._looked_at = min(now - self._looked_at, MAX_TICK_S), now
+        for worker in self._workers:
+            if fault := worker.fault(self._run.hang_s, tick_s):
+                worker.kill()
+                worker.failures = 1 + worker.failures * (now - worker.born < QUIET_S + self._run.hang_s)
+                if worker.failures > self._run.restart_limit:
+                    limit = f"run.restart_limit ({self._run.restart_limit})"
+                    raise RunError(f"block '{worker.name}' {fault}, and has used up {limit}")
+                log.warning("block '%s' %s; restarting it", worker.name, fault)
+                self.restarts[worker.name] += 1
+                worker.spawn()
