@@ -63,10 +63,14 @@ class Scanner(Block):
 
     def process(self, frame: Sweep) -> Profile:
         samples = self.whitened(frame)
-        power = self._scan(samples, self._pool.map if self._pool else map)
+        power = self.scan(samples)
         return Profile(
             **frame.stamp, power=power, noise_power=self.system.noise_power or estimate_noise(samples)
         )
+
+    def scan(self, samples: np.ndarray) -> np.ndarray:
+        """The profile (user, angle, tap) of whitened samples."""
+        return self._scan(samples, self._pool.map if self._pool else map)
 
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""

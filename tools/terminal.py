@@ -88,9 +88,8 @@ def final_text(summary: Summary) -> str:
     for name, block in status["blocks"].items():
         cost = 1e3 * block["working_s"] / max(status["sweeps"], 1)
         counters = "".join(f"  {key} {count}" for key, count in block["counters"].items() if count)
-        lines.append(
-            f"{name:{width}}  {block['rate']:8.1f}  {cost:8.2f}  {block['load']:4.0%}  {block['dropped']:7}{counters}"
-        )
+        figures = f"{block['rate']:8.1f}  {cost:8.2f}  {block['load']:4.0%}  {block['dropped']:7}"
+        lines.append(f"{name:{width}}  {figures}{counters}")
     others = {
         name: value for name, value in summary.scores.items() if name not in _SCORES and value is not None
     }

@@ -1,0 +1,77 @@
+"""The whole loop over ZeroMQ: its rate, latency, start-up and memory."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from scattermap.flowgraphs import Flowgraph
+from scattermap.tools.bench.figures import Figure, median_ms
+from scattermap.tools.bench.kernel import numpy_sweep_ms
+from scattermap.tools.bench.probes import Drain, FastReplay, TimedCombiner, TimedEmulator
+from scattermap.tools.bench.running import resident_mb, run_for, workload
+
+
+def measure(seconds: float) -> Iterator[Figure]:
+    status = run_for(workload(), seconds).as_dict()
+    rate, scan_ms = status["sweeps_per_s"], numpy_sweep_ms()
+    yield Figure("sweeps_per_s", rate, at_least=50)
+    yield Figure("numpy_scan_ms_per_sweep", scan_ms)
+    yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
+    yield Figure("dropped", status["dropped"], at_most=0)
+    latencies = _latencies_ms(rate / 2, 2 * seconds)
+    yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
+    yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=20)
+    yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)
+    yield Figure("first_result_s", _first_result_s("paper", "--set", "system.users=16"), at_most=3)
+
+
+def measure_live(seconds: float) -> Iterator[Figure]:
+    for name, target in (("live", 20), ("mobile", 10)):
+        rate = run_for(Flowgraph.load(name), seconds).as_dict()["sweeps_per_s"]
+        yield Figure(f"{name}_sweeps_per_s", rate, at_least=target)
+    yield Figure("live_first_result_s", _first_result_s("live"))
+
+
+def measure_memory(seconds: float) -> Iterator[Figure]:
+    samples: list[float] = []
+    run_for(workload(), max(seconds, 3), lambda chain: samples.append(resident_mb(chain)))
+    # The first quarter is left out: queues, heaps and the bounded history fill during it.
+    _, early, _, late = np.array_split(samples, 4)
+    yield Figure("peak_mb", max(samples), at_most=2000)
+    yield Figure("last_over_second_quarter", float(late.mean() / early.mean()), at_most=1.05)
+
+
+def _latencies_ms(pace: float, seconds: float) -> np.ndarray:
+    graph = workload()
+    graph.set("source.type", TimedEmulator)
+    graph.set("combiner.type", TimedCombiner)
+    graph.set("run.pace", pace)
+    history = run_for(graph, seconds).history
+    sent, back = (
+        {score.sweep: score.metrics[name][0] for score in history if name in score.metrics}
+        for name in ("last_burst", "new_beams")
+    )
+    return 1e3 * np.array([back[sweep] - sent[sweep] for sweep in sent.keys() & back.keys()])
+
+
+def _fast_rate(seconds: float) -> float:
+    graph = Flowgraph()
+    graph.system = workload().system
+    graph.add("source", FastReplay)
+    graph.add("combiner", "combiner", wait=False)
+    graph.add("estimator", "estimator")
+    graph.add("drain", Drain)
+    graph.connect("source.bursts", "combiner.bursts")
+    graph.connect("source.beams", "combiner.beams")
+    graph.connect("combiner.fast", "estimator.fast")
+    graph.connect("estimator.estimates", "drain.frames")
+    drained = run_for(graph, seconds).as_dict()["blocks"]["drain"]
+    return float(drained["frames_per_s"] * graph.check().system.fast_bursts)
+
+
+def _first_result_s(*arguments: str) -> float:
+    """From the command's launch to its exit after one sweep."""
+    command = [sys.executable, "-m", "scattermap.tools", "run", *arguments, "--sweeps", "1", "--json"]
+    return median_ms(lambda: subprocess.run(command, check=True, capture_output=True, timeout=300)) / 1e3

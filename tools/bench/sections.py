@@ -1,0 +1,27 @@
+"""The parts of the benchmark, by name."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+from scattermap.tools.bench import chain, gnuradio, kernel, scaling, transport
+from scattermap.tools.bench.figures import Figure
+
+Section: TypeAlias = Callable[[float], Iterator[Figure]]
+"""Takes the seconds that a timed run lasts. Yields nothing if what it measures is not installed."""
+
+
+def _gnuradio(seconds: float) -> Iterator[Figure]:
+    for name, value in (gnuradio.measure() or {}).items():
+        yield Figure(name, value, at_least=0.8 if name == "ingest_ratio" else None)
+
+
+SECTIONS: dict[str, Section] = {
+    "kernel": kernel.measure,
+    "chain": chain.measure,
+    "stages": scaling.measure_stages,
+    "memory": chain.measure_memory,
+    "transport": transport.measure,
+    "scaling": scaling.measure,
+    "live": chain.measure_live,
+    "gnuradio": _gnuradio,
+}
