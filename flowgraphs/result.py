@@ -1,7 +1,7 @@
 """The receiver's state after a sweep, and its .npz file."""
 
 import zipfile
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -61,12 +61,10 @@ class Result:
         try:
             with np.load(path) as file:
                 version = int(file["format_version"])
-                names = [each.name for each in fields(cls) if each.name in file or each.default is not None]
-                values = {name: file[name][()] for name in names} if version <= FORMAT_VERSION else {}
+                if version <= FORMAT_VERSION:
+                    return cls(**{name: file[name][()] for name in file if name != "format_version"})
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: not a readable result: {error}") from None
-        if not values:
-            raise InputError(
-                f"{path}: format version {version} is unknown; this release reads up to {FORMAT_VERSION}"
-            )
-        return cls(**values)
+        raise InputError(
+            f"{path}: format version {version} is unknown; this release reads up to {FORMAT_VERSION}"
+        )
