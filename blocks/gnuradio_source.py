@@ -28,6 +28,7 @@ class GnuRadioSource(Source):
         tags: bool | None = param(None, "GNU Radio's Pass Tags; found from the first message if unset")
         channels: int = param(0, "GNU Radio's Vector Length; 0 takes system.antennas", ge=0, le=4096)
         datatype: str = param("cf32", "The sample type, by its SigMF name")
+        end_after_s: float = param(10.0, "The silence that ends a stream; 0 for none", unit="s", ge=0)
 
     _link = None
 
@@ -59,7 +60,7 @@ class GnuRadioSource(Source):
         if frames:
             self._silence.broken()
         else:
-            self.ended = self._silence.is_final(self.params.timeout_s)
+            self.ended = self._silence.is_final(self.params.timeout_s, self.params.end_after_s)
         return frames or None
 
     def close(self) -> None:

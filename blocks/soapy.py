@@ -94,7 +94,7 @@ class Soapy(Source):
         if frames:
             self._silence.broken()
         else:
-            self.ended = self._silence.is_final(self.params.timeout_s)
+            self.ended = self._silence.is_final(self.params.timeout_s, self.params.timeout_s)
         return frames or None
 
     def _missing_before(self, length: int, time_ns: int | None) -> int:

@@ -41,5 +41,5 @@ class LinkSettings(Settings):
 
     def refuse_changes_to_link(self, opened_with: Self) -> None:
         for name, value in self:
-            if name not in ("timeout_s", "wait") and value != getattr(opened_with, name):
+            if name not in ("timeout_s", "end_after_s", "wait") and value != getattr(opened_with, name):
                 raise InputError(f"{name}: cannot change while the link is open; replace the block instead")

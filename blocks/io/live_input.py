@@ -51,14 +51,14 @@ class Silence:
     def broken(self) -> None:
         self._since, self._heard, self._warned = time.monotonic(), True, False
 
-    def is_final(self, timeout_s: float) -> bool:
-        """Whether a peer that once sent has been silent for `timeout_s`. 0 waits for ever."""
+    def is_final(self, timeout_s: float, end_after_s: float) -> bool:
+        """Whether the stream has ended. The limits are for before and after the first samples; 0 is none."""
         seconds = time.monotonic() - self._since
-        expired = 0 < timeout_s <= seconds
+        expired = 0 < (end_after_s if self._heard else timeout_s) <= seconds
         if expired and not self._heard:
             raise RunError(f"no samples came from {self._peer} in {timeout_s:g} s: {self._likely_cause}")
         if expired:
-            log.warning("%s has been silent for %g s, so the stream has ended", self._peer, timeout_s)
+            log.warning("%s has been silent for %g s, so the stream has ended", self._peer, end_after_s)
         elif seconds > PATIENCE_S and not self._warned:
             self._warned = True
             cause = "it has stopped or stalled" if self._heard else self._likely_cause

@@ -1,5 +1,7 @@
 """Ranges of bytes in files and archives. They are read, never mapped: mapped pages count as memory."""
 
+import bz2
+import gzip
 import lzma
 import os
 import tarfile
@@ -7,7 +9,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -18,6 +20,7 @@ import numpy as np
 from scattermap.blocks.errors import InputError
 
 CHUNK_BYTES = 2**22
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"\xfd7z": lzma.open, b"BZh": bz2.open}
 
 
 @contextmanager
@@ -27,7 +30,14 @@ def reading(name: object) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{name}: {error.strerror or error}") from None
-    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError) as error:
+    except (
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        NotImplementedError,
+        UnicodeError,
+    ) as error:
         raise InputError(f"{name}: damaged or cut short: {error}") from None
 
 
@@ -106,20 +116,18 @@ def zip_members(path: Path, files: ExitStack) -> dict[str, Region]:
 def tar_members(path: Path, files: ExitStack, notes: list[str]) -> dict[str, Region]:
     """The files of a plain or compressed tar, as far as it goes. Nothing is extracted under its own name."""
     whole = Region.of_file(path, files)
-    with reading(path):
-        try:
-            archive = files.enter_context(tarfile.open(path))  # noqa: SIM115
-        except tarfile.ReadError:
-            raise InputError(f"{path}: not a SigMF archive (a tar or zip file)") from None
+    if decompress := _DECOMPRESSORS.get(bytes(whole.read(0, 3))):
+        whole = _inflated(decompress, path, files)
     found: list[tarfile.TarInfo] = []
+    whole.file().seek(0)
     try:
-        while info := archive.next():
-            found.append(info)
-    except (tarfile.TarError, EOFError, OSError, zlib.error, lzma.LZMAError):
+        with tarfile.open(fileobj=whole.file(), mode="r:") as archive:
+            while info := archive.next():
+                found.append(info)
+    except tarfile.TarError:
+        if not found:
+            raise InputError(f"{path}: not a SigMF archive (a tar or zip file)") from None
         notes.append(f"{path}: the archive is cut short; it is read up to the cut")
-    stream: Any = archive.fileobj
-    if not hasattr(stream, "raw"):
-        whole = _inflated(stream, str(path), files)
     return {
         info.name: replace(whole.part(info.offset_data, info.size), name=f"{path}: {info.name}")
         for info in found
@@ -127,13 +135,9 @@ def tar_members(path: Path, files: ExitStack, notes: list[str]) -> dict[str, Reg
     }
 
 
-def _inflated(stream: Any, name: str, files: ExitStack) -> Region:
+def _inflated(decompress: Callable[[Path], Any], path: Path, files: ExitStack) -> Region:
     spool = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    with reading(name):
-        stream.seek(0)
-        try:
-            while piece := stream.read1(CHUNK_BYTES):
-                spool.write(piece)
-        except EOFError:
-            pass  # The cut was noted while the members were listed.
-    return Region(name, lambda: spool, 0, spool.tell())
+    with reading(path), decompress(path) as stream, suppress(EOFError):  # The tar inside shows the cut.
+        while piece := stream.read1(CHUNK_BYTES):
+            spool.write(piece)
+    return Region(str(path), lambda: spool, 0, spool.tell())

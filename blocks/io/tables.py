@@ -81,7 +81,7 @@ def _rows(path: Path) -> list[_Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "sep="))
+        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "sep=", "```"))
     ]
     last = lines[-1][1].strip() if lines else ""
     delimiter = next((each for each in ";\t|," if each in last), " ")
@@ -113,11 +113,11 @@ def _rows(path: Path) -> list[_Row]:
 
 
 def _number(cell: str) -> complex | None:
-    """Python's, MATLAB's and Excel's spellings: (1+2j), 1 + 2i, -i, 0,5."""
+    """Python's, MATLAB's and Excel's spellings: (1+2j), 1 + 2i, -i, 0,5, and (1) for -1."""
+    text = cell.lower().replace(" ", "").replace(",", ".").lstrip("'")
+    text = re.sub(r"^\(([\d.]+)\)$", r"-\1", text)
     try:
-        return complex(
-            re.sub(r"\*?i(?=\)?$)", "j", cell.lower().replace(" ", "").replace(",", ".").lstrip("'"))
-        )
+        return complex(re.sub(r"\*?i(?=\)?$)", "j", text))
     except ValueError:
         return None
 

@@ -198,7 +198,7 @@ def test_silence_after_samples_ends_the_stream(address):
         sender.connect(address)
         sender.send(SIGNAL.tobytes())
         take(source, len(SIGNAL))
-        source.retune(timeout_s=0.01)
+        source.retune(end_after_s=0.01)
         assert source.produce() is None
         assert source.ended
 

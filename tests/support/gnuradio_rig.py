@@ -21,8 +21,10 @@ class GnuRadio:
 
     def build(self, block, path, channels, address="tcp://127.0.0.1:*", pass_tags=False, **more):
         """Opens the socket, and returns its address."""
-        request = dict(block=block, path=str(path), channels=channels, address=address, pass_tags=pass_tags)
-        print(json.dumps(request | more), file=self._process.stdin, flush=True)
+        request = dict(
+            more, block=block, path=str(path), channels=channels, address=address, pass_tags=pass_tags
+        )
+        print(json.dumps(request), file=self._process.stdin, flush=True)
         return self.answer()
 
     def go(self):
