@@ -103,7 +103,8 @@ def _plain(value: Any) -> Any:
 
 
 def _contents(frame: Frame) -> tuple[list[str], dict[str, Any]]:
-    lineage, names = _outline(type(frame))
+    kind: type = type(frame)
+    lineage, names = _outline(kind)
     lineage, extra = _FOREIGN.get(frame, (lineage, {}))
     return lineage, {name: getattr(frame, name) for name in names} | extra
 

@@ -12,7 +12,12 @@ from scattermap.flowgraphs.engine import catalog, graph_file, values
 from scattermap.flowgraphs.engine.plan import Plan, make_plan
 from scattermap.flowgraphs.engine.tables import BlockSpec, Edge, Placement, RunSettings
 
-_TABLES = ("system", "run", "place", "hosts")
+_TABLES: dict[str, type[Settings]] = {
+    "system": System,
+    "run": RunSettings,
+    "place": Placement,
+    "hosts": Settings,
+}
 _NAME = re.compile(r"[^\W\d][\w-]{0,63}")
 MAX_BLOCKS = 256
 
@@ -140,6 +145,6 @@ class Flowgraph:
             self._spec(path[0], key)
             return self.place.setdefault(path[0], {}), Placement, path[1:]
         if owner in _TABLES:
-            return getattr(self, owner), {"system": System, "run": RunSettings}.get(owner, Settings), path
+            return getattr(self, owner), _TABLES[owner], path
         spec = self._spec(owner, key, _TABLES)
         return spec.params, catalog.find_block(spec.type).Params, path

@@ -18,7 +18,7 @@ MAX_EXTENDS = 16
 
 _KEYS: dict[str, type] = {"extends": str, "remove": list, "edges": list}
 _KEYS |= dict.fromkeys(("system", "run", "blocks", "place", "hosts"), dict)
-_WORDS = {str: "text", list: "a list", dict: "a table"}
+_WORDS: dict[type, str] = {str: "text", list: "a list", dict: "a table"}
 
 
 def read_into(graph: "Flowgraph", path: Path) -> None:

@@ -28,7 +28,7 @@ PATIENCE_S = 3.0
 log = logging.getLogger(__name__)
 
 
-def serve_host(graph: Flowgraph, name: str, stopped: Callable[[], bool]) -> None:
+def serve_host(graph: Flowgraph, name: str, stopped: Callable[[], bool], tell: Callable[[str], None]) -> None:
     """Wait for the main host, then run the blocks that it places here until its run ends or `stopped()`.
 
     Only [hosts] and the key file are read from `graph`. Everything else comes from the main host.
@@ -42,7 +42,9 @@ def serve_host(graph: Flowgraph, name: str, stopped: Callable[[], bool]) -> None
         network = stack.enter_context(Network(read_keys(key_file)))
         _claim(stack.enter_context(socket.socket()), own)
         link = _MainLink(network, main, name, graph.path.parent if graph.path else Path.cwd(), stopped)
+        tell(f"waiting for the main host at {main.host}:{main.port}")
         if order := link.await_order():
+            tell(f"running {', '.join(process for process, _ in order['wards'])}")
             launch = {"run": order["run"], "main": main, "key_file": key_file}
             _keep(link, order, launch, stack.enter_context(run_folder()))
 

@@ -78,7 +78,7 @@ class Monitor:
         }
         metrics = dict.fromkeys(("pd", "pfa", "nmse_db")) | scores
         head = {key: totals[key] for key in ("version", "sweeps", "sweeps_per_s")}
-        return dict(_finite(head | metrics | totals))
+        return dict(json_safe(head | metrics | totals))
 
     def starved(self, name: str) -> list[str]:
         """The block's inputs on which nothing has come for a while, though it has room."""
@@ -167,11 +167,11 @@ class Monitor:
         return sum(each["sweeps"] for each in reports) / self._seconds() if self._seconds() else 0.0
 
 
-def _finite(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """JSON has no NaN or infinity, and none of NumPy's types."""
     if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_finite(each) for each in value]
+        return {key: json_safe(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_safe(each) for each in value]
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not isfinite(value) else value

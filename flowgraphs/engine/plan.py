@@ -8,7 +8,7 @@ from scattermap.blocks import Block, InputError, Source, System
 from scattermap.flowgraphs.engine import catalog, wiring
 from scattermap.flowgraphs.engine.failures import refusal
 from scattermap.flowgraphs.engine.layout import Layout, make_layout
-from scattermap.flowgraphs.engine.tables import BlockSpec, Edge, RunSettings
+from scattermap.flowgraphs.engine.tables import BlockSpec, Edge, Placement, RunSettings
 
 if TYPE_CHECKING:
     from scattermap.flowgraphs.engine.graph import Flowgraph
@@ -62,6 +62,8 @@ def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> P
 
 def build(name: str, spec: BlockSpec, system: System) -> Block:
     kind = catalog.find_block(spec.type)
+    for key in spec.params.keys() & Placement.model_fields.keys() - kind.Params.model_fields.keys():
+        raise InputError(f"{name}.{key}: unknown key; did you mean 'place.{name}.{key}'?")
     try:
         kind.Params.parse(spec.params, name)
         block = kind(system, **spec.params)

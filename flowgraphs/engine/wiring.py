@@ -63,15 +63,23 @@ def check_edges(blocks: Mapping[str, Block], edges: list[Edge]) -> None:
 
 
 def flow_order(blocks: Mapping[str, Block], edges: list[Edge]) -> list[str]:
-    """Each block after those that feed it, feedback aside."""
+    """Each block after those that feed it, feedback aside, and otherwise as they were written."""
     sorter = TopologicalSorter({name: list[str]() for name in blocks})
     for edge in edges:
         if edge.input not in blocks[edge.target].feedback:
             sorter.add(edge.target, edge.source)
     try:
-        return list(sorter.static_order())
+        sorter.prepare()
     except CycleError as error:
         raise InputError(f"the loop {' -> '.join(error.args[1])} passes through no feedback input") from None
+    order: list[str] = []
+    ready: set[str] = set()
+    while sorter.is_active():
+        ready.update(sorter.get_ready())
+        order.append(next(name for name in blocks if name in ready))
+        ready.remove(order[-1])
+        sorter.done(order[-1])
+    return order
 
 
 def _needs_truth(block: Block, port: str) -> bool:
