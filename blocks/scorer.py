@@ -8,6 +8,7 @@ import numpy as np
 
 from scattermap.blocks.block import Block
 from scattermap.blocks.dsp import modulation, propagation, rate
+from scattermap.blocks.errors import InputError
 from scattermap.blocks.frame import Frame
 from scattermap.blocks.frames import ChannelEstimates, Score, SparsityMap
 from scattermap.blocks.join import SweepJoin
@@ -38,6 +39,10 @@ class Scorer(Block):
 
     class Params(Settings):
         group: int | None = param(None, "Score only this true group, from 0", ge=0)
+
+    def check(self) -> None:
+        if (self.params.group or 0) >= self.system.users:
+            raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")
 
     @cached_property
     def _join(self) -> SweepJoin:

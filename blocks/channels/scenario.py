@@ -66,7 +66,9 @@ class Scenario(Settings):
         shipped = {each.stem: each for each in Path(scenarios.__file__).parent.glob("*.toml")}
         path = shipped.get(name, Path(name))
         if not path.suffix and not path.is_file():
-            raise InputError(f"'{name}' is neither a file nor a shipped scenario; {suggest(name, shipped)}")
+            raise InputError(
+                f"scenario: '{name}' is neither a file nor a shipped name; {suggest(name, shipped)}"
+            )
         table = read_toml(path, VERSION)
         try:
             return cls.parse(table)

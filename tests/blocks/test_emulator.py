@@ -90,7 +90,7 @@ def test_near_far_steps_up_from_group_0_and_can_be_retuned():
     source = emulator({"snr_db": 10, "near_far_db": 5}, fast_bursts=200)
     assert 10 * np.log10(snr(source.sweep(0))) == pytest.approx(np.repeat([10, 15, 20, 25], 2), abs=0.4)
     source.retune(snr_db=0, active_users=3)
-    with pytest.raises(InputError, match="neither a file nor a shipped scenario; did you mean 'table1'"):
+    with pytest.raises(InputError, match="neither a file nor a shipped name; did you mean 'table1'"):
         source.retune(scenario="tabel1")
     assert snr(source.sweep(0)) == pytest.approx([1, 1, 10**0.5, 0, 0, 0, 0, 0], rel=0.1)
     assert source.sweep(0).truth().groups.tolist() == [0, 0, 1, -1, -1, -1, -1, -1]
