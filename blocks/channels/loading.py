@@ -17,7 +17,7 @@ RAY_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def load_model(system: System, settings: ChannelSettings) -> ChannelModel:
-    if not settings.channel and Path(settings.scenario).suffix.lower() in SUFFIXES + (".csv", ".tsv"):
+    if not settings.channel and Path(settings.scenario).suffix.lower() in (*SUFFIXES, ".csv", ".tsv"):
         raise InputError(f"scenario: {settings.scenario} is not TOML; give a channel file as source.channel")
     model = _from_file(system, settings) if settings.channel else ScatteringChannel(system, settings)
     size = model.most_entries * system.antennas * max(system.fast_bursts, system.search_bursts)
