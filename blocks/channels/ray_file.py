@@ -33,6 +33,7 @@ _REQUIRED = ("user", "delay_s", "aoa_deg", "power_db")
 _DELIMITERS = ",;\t| "
 # A spreadsheet's error, such as #N/A or #REF!, is no comment.
 _COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$|###+$)")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 class RayList(NamedTuple):
@@ -55,6 +56,7 @@ def read_rays(path: Path) -> RayList:
     columns = _columns(path, header)
     users: list[str] = []
     marks: set[str] = set()
+    unclear = ""
     values: dict[str, list[float]] = {name: [] for name in columns if name != "user"}
     for line, row in _rows(path, lines, header_line, header, delimiter):
         # A power of -inf dB is a ray tracer's unused slot.
@@ -67,8 +69,10 @@ def read_rays(path: Path) -> RayList:
             position, factor = columns[name]
             numbers.append(factor * _number(row[position], f"{path}: line {line}: {name}"))
             marks.update(mark for mark in ".," if mark in row[position])
-        if len(marks) > 1:
-            raise InputError(f"{path}: line {line}: numbers hold both . and , so the decimal mark is unclear")
+            if name in ("delay_s", "time_s") and _THOUSANDS.fullmatch(row[position]):
+                unclear = f"line {line}: {name} is '{row[position]}'"
+    if unclear and len(marks) > 1:
+        raise InputError(f"{path}: {unclear}, and numbers hold both . and , so the decimal mark is unclear")
     if not users:
         raise InputError(f"{path}: holds no rays")
     return RayList(users, *(np.array(values.get(name, np.zeros(len(users)))) for name in RayList._fields[1:]))

@@ -223,7 +223,7 @@ def test_user_numbers_keep_their_gaps_where_they_fit(tmp_path, labels, present):
         (RAYS.replace("delay_s", "delay"), "'delay' needs a unit"),
         (RAYS.replace("20.5", "NaN"), "line 2: aoa_deg is 'NaN'"),
         (RAYS.replace("20.5", "20,5"), "line 2: 6 cells under 5 headings"),
-        (RAYS.replace("-93", '"-1,093"'), "line 3: .*decimal mark is unclear"),
+        (RAYS.replace("3.3e-07", '"1,093"'), "line 3: .*decimal mark is unclear"),
         (RAYS.replace("\n2,", "\n#N/A,"), "line 4: the user is missing"),
         (RAYS + "2,1e-7,4", "line 5: power_db is missing"),
         (RAYS.replace("1e-07", "100"), "a delay of 100 s is too long"),
