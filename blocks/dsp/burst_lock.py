@@ -13,6 +13,7 @@ from scattermap.blocks.dsp.sampling import Sampling
 LEARNING_BURSTS = 24
 _BEAMS = 56
 _TESTED_BEAMS = 8
+_NEGLIGIBLE_OFFSET = 3e-5
 
 
 class Signal(NamedTuple):
@@ -54,7 +55,8 @@ class Lock(NamedTuple):
     @property
     def certain_offset(self) -> float:
         """The offset, or 0 if it may well be: a stream without one then passes untouched."""
-        return self.offset if self.offset**2 * self.precision > 16 else 0.0
+        matters = abs(self.offset) > _NEGLIGIBLE_OFFSET and self.offset**2 * self.precision > 16
+        return self.offset if matters else 0.0
 
 
 class Stretch:
@@ -167,7 +169,7 @@ class Stretch:
         beams, starts = self._loudest(), self.starts[:LEARNING_BURSTS]
         for _ in range(1 if held else 2):
             view = self._view(beams, lock.offset)
-            paths, power = PathFit(view, signal.pilots, starts, delays).pursue().paths()
+            paths, power = PathFit(view, signal.pilots, starts, delays).pursue().paths(signal.taps)
             if not len(power):
                 return None
             used, beam = np.unique(paths.beam, return_inverse=True)

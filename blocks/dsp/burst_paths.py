@@ -28,6 +28,12 @@ class Error(NamedTuple):
     precision: np.ndarray
 
 
+def _inverse(atoms: np.ndarray, ridge: float) -> np.ndarray:
+    """(beam, time, slot) turns signals into least-squares gains of `atoms` (beam, slot, time)."""
+    gram = atoms @ atoms.conj().swapaxes(1, 2) + ridge * np.eye(atoms.shape[1], dtype=np.float32)
+    return np.linalg.solve(gram, atoms).conj().swapaxes(1, 2)
+
+
 class PathFit:
     """Least-squares gains of a growing set of paths in `signals` (beam, time), with delays in `delays`."""
 
@@ -38,7 +44,7 @@ class PathFit:
         self._windows = starts[:, None] + delays.start + np.arange(self._width)
         # The outermost bursts may overlap ones that are not fitted, so they are not judged by.
         self._inner = slice(1, -1) if len(starts) > 4 else slice(None)
-        self._residual = signals.copy()
+        self._signals, self._residual = signals, signals.copy()
         self._count = np.zeros(len(signals), int)
         self._index = np.zeros((len(signals), _MOST_PATHS, 2), int)
         self._atoms = np.zeros((len(signals), _MOST_PATHS, self._width), np.complex64)
@@ -55,8 +61,7 @@ class PathFit:
         """Burst by burst, since neighbours overlap."""
         used = self._count.max()
         atoms = self._atoms[:, :used]
-        gram = atoms @ atoms.conj().swapaxes(1, 2) + 1e-4 * np.eye(used, dtype=np.float32)
-        inverse = np.linalg.solve(gram, atoms).conj().swapaxes(1, 2)
+        inverse = _inverse(atoms, ridge=1e-4)
         for _ in range(passes):
             for burst, first in enumerate(self._windows[:, 0]):
                 left = self._residual[:, None, first : first + self._width]
@@ -113,7 +118,29 @@ class PathFit:
         self._solve(passes=2)
         return self
 
-    def paths(self) -> tuple[Template, np.ndarray]:
+    def _last_leading(self, power: np.ndarray) -> int:
+        """Within the windows, the latest path that leads in its beam and is among its user's strongest."""
+        user, lag = self._index[..., 0], np.maximum(self._index[..., 1] - self._delays.start, 0)
+        leads = power >= 0.5 * power.max(axis=1, keepdims=True)
+        totals = np.zeros((len(self._pilots), lag.max() + 1))
+        np.add.at(totals, (user, lag), power * leads)
+        strong = (totals >= 0.3 * totals.max(axis=1, keepdims=True)) & (totals > 1e-3 * totals.max())
+        return int(np.nonzero(strong)[1].max(initial=0))
+
+    def _confirmed(self, power: np.ndarray, taps: int) -> np.ndarray:
+        """(beam, slot) whether a path keeps its gains when only the core of each burst is fitted.
+
+        There every true path is present and no other burst is. What a burst's ends alone show, as when
+        they are cut or run into the next burst, is not a path.
+        """
+        first = self._last_leading(power)
+        core = slice(first, first + self._pilots.shape[1] - taps + 1)
+        atoms, gains = self._atoms[..., core], self._gains[:, self._inner]
+        left = self._signals[:, self._windows[self._inner, core]] - gains @ atoms
+        again = gains + left @ _inverse(atoms, ridge=1e-2)
+        return np.mean(again * gains.conj(), axis=1).real > 0.6 * power
+
+    def paths(self, taps: int) -> tuple[Template, np.ndarray]:
         """The paths that neither noise nor unfitted paths explain, and each one's power."""
         powers, floor = np.abs(self._gains[:, self._inner]) ** 2, self.floor
         power = powers.mean(axis=1)
@@ -121,7 +148,7 @@ class PathFit:
         least = np.maximum(self._chance() * floor + _SIDELOBE_GAIN * unfitted, _DYNAMIC_RANGE * power.max())
         # A stray signal shows in few of the bursts, and a fading path in most.
         steady = np.quantile(powers, 0.5, axis=1, method="lower") > 0.1 * power
-        beam, slot = np.nonzero(steady & (power > least[:, None]))
+        beam, slot = np.nonzero(steady & self._confirmed(power, taps) & (power > least[:, None]))
         user, delay = self._index[beam, slot].T
         return Template(beam, user, delay, np.ones(len(beam))), power[beam, slot] - floor[beam]
 

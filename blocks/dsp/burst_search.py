@@ -149,13 +149,15 @@ def _typical(heights: np.ndarray) -> float:
 
 
 def _rhythm(starts: np.ndarray, size: int) -> np.ndarray:
-    """(size,) True where a burst is due, if most of `starts` are evenly spaced."""
+    """(size,) True where a burst is due among `starts`, if most of them are evenly spaced."""
     if len(starts) >= 4:
         spacings, counts = np.unique(np.diff(np.sort(starts)), return_counts=True)
         period = spacings[counts.argmax()]
         phases, votes = np.unique(starts % period, return_counts=True)
         if 2 * votes.max() > len(starts) + 1:
-            return np.arange(size) % period == phases[votes.argmax()]
+            chips = np.arange(size)
+            among = (chips > starts.min() - period / 2) & (chips < starts.max() + period / 2)
+            return among & (chips % period == phases[votes.argmax()])
     return np.zeros(size, bool)
 
 

@@ -198,3 +198,17 @@ def test_awkward_sizes_give_bursts_or_a_message(taps, length, antennas, oversamp
         assert taps + length < 24
     else:
         assert np.isfinite(bursts).all() and bursts.shape[1:] == (antennas, length)
+
+
+@pytest.mark.parametrize("looped", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_ends_of_bursts_do_not_pass_for_earlier_paths(looped, seed):
+    """Each period has its own channel, so its echoes are cut off, or wrap around."""
+    system, rng = System(users=2, antennas=16), np.random.default_rng(seed)
+    periods = rng.normal(size=(25, 63, 16, 2)) @ [1, 1j]
+    for user, tap, angle in [(0, 0, -20.0), (0, 13, 10.0), (1, 21, 12.0), (1, 27, 35.0)]:
+        chips = np.roll(system.chips[user], tap) * (looped | (np.arange(63) >= tap))
+        gains = 30 * rng.normal(size=(25, 3, 2)) @ [1, 1j] @ system.steering(angle + np.array([-4, 0, 4]))
+        periods += chips[:, None] * gains[:, None]
+    frames = drive(Framer(system), chunked(periods.reshape(-1, 16), 500))
+    assert [each.sample_index for each in frames] == list(range(31, 25 * 63, 5 * 63))
