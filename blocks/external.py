@@ -16,6 +16,8 @@ class External(Block):
     Both are in the wire format. An empty reply stands for no frame; a malformed one is counted and skipped.
     """
 
+    patient = True
+
     class Params(Settings):
         address: str = param(..., "Where the program listens: ipc://PATH or tcp://127.0.0.1:PORT")
         takes: str = param(..., "The frame type of the input `in`")

@@ -83,9 +83,17 @@ def size_of(frame: Frame) -> int:
     """Bytes in the frame's arrays, nested frames included."""
     return sum(
         value.nbytes if isinstance(value, np.ndarray) else size_of(value)
-        for value in _contents(frame)[1].values()
+        for value in contents(frame)[1].values()
         if isinstance(value, np.ndarray | Frame)
     )
+
+
+def contents(frame: Frame) -> tuple[list[str], dict[str, Any]]:
+    """The frame's kind and bases, and its fields but the stamp, with those of an unknown subclass."""
+    kind: type = type(frame)
+    lineage, names = _outline(kind)
+    lineage, extra = _FOREIGN.get(frame, (lineage, {}))
+    return lineage, {name: getattr(frame, name) for name in names} | extra
 
 
 def known_kinds(base: type[Frame] = Frame) -> dict[str, type[Frame]]:
@@ -102,13 +110,6 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"a field holds a {type(value).__name__}")
 
 
-def _contents(frame: Frame) -> tuple[list[str], dict[str, Any]]:
-    kind: type = type(frame)
-    lineage, names = _outline(kind)
-    lineage, extra = _FOREIGN.get(frame, (lineage, {}))
-    return lineage, {name: getattr(frame, name) for name in names} | extra
-
-
 @cache
 def _outline(kind: Any) -> tuple[list[str], list[str]]:
     lineage = [each.__name__ for each in kind.__mro__ if issubclass(each, Frame)]
@@ -116,7 +117,7 @@ def _outline(kind: Any) -> tuple[list[str], list[str]]:
 
 
 def _describe(frame: Frame, buffers: list[memoryview]) -> dict[str, Any]:
-    (kind, *bases), values = _contents(frame)
+    (kind, *bases), values = contents(frame)
     scalars, arrays, nested = {}, [], {}
     for name, value in values.items():
         if isinstance(value, np.ndarray):

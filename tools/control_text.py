@@ -8,6 +8,7 @@ import numpy as np
 
 from scattermap.blocks import Frame
 from scattermap.blocks.io.atomic import replacing
+from scattermap.blocks.wire import contents
 from scattermap.flowgraphs.engine.monitor import json_safe
 from scattermap.tools.terminal import progress_text, scores_text
 
@@ -44,7 +45,7 @@ def describe(frame: Frame) -> dict[str, Any]:
         name: {"dtype": value.dtype.name, "shape": value.shape} if isinstance(value, np.ndarray) else value
         for name, value in _fields(frame)
     }
-    return dict(json_safe({"kind": type(frame).__name__, **fields}))
+    return dict(json_safe({"kind": contents(frame)[0][0], **fields}))
 
 
 def frame_text(frame: Frame) -> str:
@@ -54,7 +55,7 @@ def frame_text(frame: Frame) -> str:
         else f"{name}={value!r}"
         for name, value in _fields(frame)
     ]
-    return " ".join([type(frame).__name__, *fields])
+    return " ".join([contents(frame)[0][0], *fields])
 
 
 def save_frames(path: Path, frames: Sequence[Frame]) -> None:
@@ -70,7 +71,8 @@ def save_frames(path: Path, frames: Sequence[Frame]) -> None:
 
 
 def _fields(record: Frame | Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in (vars(record) if isinstance(record, Frame) else record).items():
+    table = {**record.stamp, **contents(record)[1]} if isinstance(record, Frame) else record
+    for name, value in table.items():
         if isinstance(value, Frame | Mapping):
             yield from _fields(value, f"{prefix}{name}.")
         else:

@@ -124,9 +124,7 @@ def soak(
 
 def report_text(report: Mapping[str, Any]) -> str:
     run, memory = report["run"], report["memory_mb"]
-    lines = [
-        f"{run['sweeps']} sweeps in {run['seconds']:.0f} s, {run['restarts']} restarts, {run['lost']} frames lost"
-    ]
+    lines = ["{sweeps} sweeps in {seconds:.0f} s, {restarts} restarts, {lost} frames lost".format(**run)]
     lines += [
         f"{blow}: {count} times, flowing again within {report['recovery_s'][blow]:.1f} s"
         for blow, count in sorted(report["blows"].items())

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, Self
@@ -47,7 +48,7 @@ class Chain:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.stop()
-        self._over.wait()
+        self._await_end(None)
         if kind is None and not self._reported:
             self.wait()
 
@@ -62,7 +63,7 @@ class Chain:
 
     def wait(self, timeout: float | None = None) -> Summary | None:
         """The summary, or None if the run is still going after `timeout`. Raises what ended the run."""
-        if not self._over.wait(timeout):
+        if not self._await_end(timeout):
             return None
         self._reported = True
         if isinstance(self._outcome, BaseException):
@@ -164,6 +165,16 @@ class Chain:
             self._outcome = error
         finally:
             self._over.set()
+
+    def _await_end(self, timeout: float | None) -> bool:
+        deadline = time.monotonic() + (inf if timeout is None else timeout)
+        while not self._over.wait(max(min(deadline - time.monotonic(), _REPEAT_S), 0)):
+            if name := self._supervisor.stuck_block():
+                self._outcome = RunError(f"block '{name}' hangs, and cannot be ended within this process")
+                self._over.set()
+            elif time.monotonic() >= deadline:
+                return False
+        return True
 
     def _output(self, edge: str) -> tuple[str, str]:
         start = edge.partition("->")[0].strip()

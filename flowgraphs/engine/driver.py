@@ -20,22 +20,24 @@ class Driver:
     def __init__(self, name: str, pulse: Pulse, tally: SeatTally) -> None:
         self._name, self._pulse, self._tally = name, pulse, tally
         self._idle_since: float | None = None
+        self.in_call = False
         self.blocked = False
         """The time between calls is spent waiting for room in an output."""
+        self.patient = False
+        """The block may wait on something outside for as long as it likes."""
 
     def call(self, function: Callable[..., _Result], *arguments: Any, lenient: bool = False) -> _Result:
         """A `lenient` call may take long without counting as a hang."""
         self.account()
         began = time.perf_counter()
-        self._pulse.lenient = lenient
-        self._pulse.beats += 1
+        self._enter(lenient)
         try:
             return function(*arguments)
         except (Exception, SystemExit) as error:
             raise failure(self._name, error) from error
         finally:
             self._idle_since = time.perf_counter()
-            self._pulse.lenient = False
+            self._leave()
             self._tally.working_s += self._idle_since - began
             self._pulse.longest_s = max(self._pulse.longest_s * FADE, self._idle_since - began)
 
@@ -52,12 +54,11 @@ class Driver:
     @contextmanager
     def untimed(self) -> Iterator[None]:
         """For starting, retuning and closing, which may be slow and are no part of the work on frames."""
-        self._pulse.lenient = True
-        self._pulse.beats += 1
+        self._enter(lenient=True)
         try:
             yield
         finally:
-            self._pulse.lenient = False
+            self._leave()
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -65,6 +66,14 @@ class Driver:
             yield
         except (Exception, SystemExit) as error:
             raise failure(self._name, error) from error
+
+    def _enter(self, lenient: bool) -> None:
+        self.in_call, self._pulse.lenient, self._pulse.patient = True, lenient, self.patient
+        self._pulse.beats += 1
+
+    def _leave(self) -> None:
+        self.in_call = self._pulse.lenient = self._pulse.patient = False
+        self._pulse.beats += 1
 
 
 def frames_of(method: Callable[..., Outputs], *arguments: Any) -> Iterator[Any]:

@@ -106,7 +106,13 @@ class _MainLink:
         if self._ended or self._stopped():
             return False
         try_send(self._socket, [messages.pack(self.message)])
-        time.sleep(TICK_S)
+        # Read at once: a message that is unread when the main host hangs up is thrown away.
+        tick_end = time.monotonic() + TICK_S
+        while not self._ended and self._socket.poll(round(1000 * max(tick_end - time.monotonic(), 0))):
+            self._read()
+        return not self._ended
+
+    def _read(self) -> None:
         for parts in waiting(self._socket):
             order, self._heard_at = messages.unpack(parts[0]), time.monotonic()
             if order["do"] == "serve":
@@ -114,7 +120,6 @@ class _MainLink:
             elif order["do"] == "end" and order["failure"]:
                 raise RunError(f"the main host ended the run: {order['failure']}")
             self._ended |= order["do"] == "end"
-        return not self._ended
 
     def _probe(self) -> str | None:
         """A machine whose supervisor has died refuses a connection, while a cut link only stays silent."""

@@ -45,7 +45,7 @@ class _Worker:
         self.spawn()
 
     def spawn(self) -> None:
-        self._pulse.lenient = True
+        self._pulse.lenient, self._pulse.patient = True, False
         self.child = spawn("scattermap.flowgraphs.engine.worker", self._file, self._launch, self.name)
         self.born = time.monotonic()
         self._beats = -1
@@ -69,7 +69,7 @@ class _Worker:
         with process.oneshot():
             status, cpu_s = process.status(), sum(process.cpu_times()[:2])
         self._cpu_before = cpu_s if self._cpu_before is None else self._cpu_before
-        self._asleep_s += tick_s * (status == psutil.STATUS_SLEEPING)
+        self._asleep_s += tick_s * (status == psutil.STATUS_SLEEPING and not self._pulse.patient)
         self._stopped_s += tick_s * (status == psutil.STATUS_STOPPED)
         limit = max(hang_s, SLOW_CALL_FACTOR * self._pulse.longest_s)
         wait_s, work_s = (LENIENT_WAIT_S, LENIENT_WORK_S) if self._pulse.lenient else (0, 0)
@@ -101,13 +101,12 @@ class Keeper:
         self._workers: list[_Worker] = []
         self._looked_at = time.monotonic()
         self.restarts: Counter[str] = Counter()
-        self.grace_s = EXIT_GRACE_S
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        deadline = time.monotonic() + self.grace_s
+        deadline = time.monotonic() + EXIT_GRACE_S
         for worker in self._workers:
             worker.ask_to_end()
         for worker in self._workers:

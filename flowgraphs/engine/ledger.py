@@ -18,7 +18,7 @@ def _fields(kind: Any, *names: str) -> list[tuple[str, Any]]:
 class Pulse(ctypes.Structure):
     """How the keeper of a process tells work from a hang."""
 
-    _fields_ = _fields(ctypes.c_int64, "beats", "lenient") + _fields(ctypes.c_double, "longest_s")
+    _fields_ = _fields(ctypes.c_int64, "beats", "lenient", "patient") + _fields(ctypes.c_double, "longest_s")
 
 
 class SeatTally(ctypes.Structure):

@@ -10,10 +10,13 @@ from threadpoolctl import threadpool_limits
 from scattermap.flowgraphs.engine.context import Context, Message, OnFrame
 from scattermap.flowgraphs.engine.group import Group
 from scattermap.flowgraphs.engine.job import Job
+from scattermap.flowgraphs.engine.keeper import LENIENT_WORK_S, SLOW_CALL_FACTOR
 from scattermap.flowgraphs.engine.ledger import Ledger
 from scattermap.flowgraphs.engine.native import keep_freed_memory
 from scattermap.flowgraphs.engine.plan import Plan
 from scattermap.flowgraphs.engine.supervisor import Supervisor
+
+STOP_PATIENCE_S = 10.0
 
 
 class LocalRunner(Supervisor):
@@ -28,10 +31,22 @@ class LocalRunner(Supervisor):
         self._group = Group(job, blocks, context, ledger)
         self._orders: deque[Message] = deque()
         self._wake = threading.Event()
+        self._last_beat = -1, 0.0
 
     def send(self, order: Message) -> None:
         self._orders.append(order)
         self._wake.set()
+
+    def stuck_block(self) -> str | None:
+        pulse, now = self._group.context.pulse, time.monotonic()
+        if not self.stopping or self._last_beat[0] != pulse.beats:
+            self._last_beat = pulse.beats, now
+        patience_s = (
+            LENIENT_WORK_S if pulse.lenient else max(STOP_PATIENCE_S, SLOW_CALL_FACTOR * pulse.longest_s)
+        )
+        if now - self._last_beat[1] < patience_s:
+            return None
+        return next((seat for seat, node in self._group.nodes.items() if node.driver.in_call), None)
 
     def run(self) -> None:
         keep_freed_memory()

@@ -89,15 +89,26 @@ class Monitor:
         return [
             edge.input
             for number, edge in enumerate(self.plan.edges)
-            if edge.target == name and self._fed_at.get(number, self.began) < since
-            if not issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event)
-            if any(self._is_empty(lane.number) for lane in self.plan.layout.lanes if lane.edge == number)
+            if edge.target == name and self._fed_at.get(number, self.began) < since and self._is_due(number)
         ]
 
-    def _is_empty(self, lane: int) -> bool:
+    def has_work(self, name: str) -> bool:
+        seats = {seat.name for seat in self.plan.layout.seats_of(name)}
+        return any(self._queued(lane.number) for lane in self.plan.layout.lanes if lane.receiver in seats)
+
+    def _is_due(self, number: int) -> bool:
+        """Events are rare by nature, and so is anything on an output that a busy block has never used."""
+        edge, layout = self.plan.edges[number], self.plan.layout
+        if issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event):
+            return False
+        is_busy = any(self.seats[seat.name]["frames_out"] for seat in layout.seats_of(edge.source))
+        lanes = [lane.number for lane in layout.lanes if lane.edge == number]
+        is_empty = any(not self._queued(lane) and not self.inlets[lane]["position"][2] for lane in lanes)
+        return is_empty and (number in self._fed_at or not is_busy)
+
+    def _queued(self, lane: int) -> int:
         inlet = self.inlets[lane]
-        arrived, _, ended = inlet["position"]
-        return not ended and max(arrived, self.outlets[lane]["sent"]) == inlet["delivered"] + inlet["lost"]
+        return int(max(inlet["position"][0], self.outlets[lane]["sent"]) - inlet["delivered"] - inlet["lost"])
 
     def _seconds(self) -> float:
         return 0.0 if self.began is None else (self.ended or time.monotonic()) - self.began

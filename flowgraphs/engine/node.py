@@ -109,6 +109,7 @@ class Node:
     def _install(self, block: Block, role: Role) -> None:
         self.block, self.role = block, role
         self.is_source = isinstance(block, Source)
+        self.driver.patient = getattr(block, "patient", False)
         self._is_stream = any(issubclass(block.outputs[port], Samples) for port in role.outputs.values())
         self._finished = False
         self._untried: set[int | None] = {None, *role.inputs}

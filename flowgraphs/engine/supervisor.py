@@ -35,8 +35,8 @@ class Supervisor:
         self._limit_reached = False
         self._requests: dict[int, SimpleQueue[Any]] = {}
         self._numbers = count()
-        self._starved_since: dict[str, float] = {}
-        self._starvation_due = 0.0
+        self._named: set[str] = set()
+        self._starved_since = self._starvation_due = time.monotonic()
 
     @property
     def plan(self) -> Plan:
@@ -49,6 +49,10 @@ class Supervisor:
     def send(self, order: Message) -> None:
         """Pass an order to the process of `order["seat"]`."""
         raise NotImplementedError
+
+    def stuck_block(self) -> str | None:
+        """A block that holds up a stop, and that this runner has no way to end."""
+        return None
 
     def portable(self, role: Role) -> Role:
         """`role` in the form in which this runner's processes can take it."""
@@ -133,15 +137,18 @@ class Supervisor:
         self.send({"do": "nudge", "seat": yielding[0], "steps": seats[yielding[0]]["steps"]})
 
     def _name_starved(self) -> None:
-        """Only the first is named: the inputs behind it starve because it does."""
-        now = time.monotonic()
-        starved = [f"{name}.{port}" for name in self.plan.blocks for port in self.monitor.starved(name)]
-        feedback = {f"{name}.{port}" for name, block in self.plan.blocks.items() for port in block.feedback}
-        for port in sorted(starved, key=feedback.__contains__)[:1]:
-            if now - self._starved_since.setdefault(port, now) >= STARVED_WARNING_S:
-                self._starved_since[port] = float("inf")
-                feeders = ", ".join(edge.start for edge in self.plan.edges if edge.end == port)
-                log.warning("%s is starved: nothing comes from %s", port, feeders)
-        for port, since in list(self._starved_since.items()):
-            if port not in starved and since <= now:
-                del self._starved_since[port]
+        """Only the first is named, as the inputs behind it starve because it does. A slow feeder is not."""
+        plan, monitor, now = self.plan, self.monitor, time.monotonic()
+        starved = [
+            edge
+            for name, block in plan.blocks.items()
+            for edge in plan.edges
+            if edge.target == name
+            and edge.input not in block.feedback
+            and edge.input in monitor.starved(name)
+        ]
+        if not starved or monitor.has_work(starved[0].source):
+            self._starved_since = now
+        elif now - self._starved_since >= STARVED_WARNING_S and starved[0].end not in self._named:
+            self._named.add(starved[0].end)
+            log.warning("%s is starved: nothing comes from %s", starved[0].end, starved[0].start)
