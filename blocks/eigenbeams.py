@@ -43,7 +43,7 @@ class Eigenbeams(Block):
     def group(self, frame: Covariances) -> np.ndarray:
         """(user,) each user's group; -1 for a user with no path."""
         users = frame.index[:, 0]
-        present = np.isin(np.arange(self.system.users), users)
+        present = np.bincount(users, minlength=self.system.users) > 0
         if self.params.groups is not None:
             return np.where(present, self.params.groups, -1)
         groups = group_users(sum_by(users, frame.spectrum, self.system.users), self.params.user_overlap)

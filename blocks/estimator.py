@@ -76,9 +76,9 @@ class Estimator(Block):
         covariances = beams.path_covariance[:, chains[:, None], chains]
         weights = beams.weights[:, chains]
         interference = covariances[~paths].sum(axis=0) + beams.noise_power * (weights.conj().T @ weights)
-        active, row = np.unique(beams.path_index[paths, 1], return_inverse=True)
-        pooled = np.tile(sum_by(row, covariances[paths], len(active)), (len(members), 1, 1))
-        users, taps = _every_pair(members, active)
+        own_taps = beams.path_index[paths, 1]
+        users, taps = _every_pair(members, np.flatnonzero(np.bincount(own_taps)))
+        pooled = sum_by(own_taps, covariances[paths], self.system.taps)[taps]
         yield Part(users, taps, chains, filters.mmse(self.training[users, taps], pooled, interference))
 
     def _ba_ls(

@@ -1,7 +1,5 @@
 """Generalized eigenvectors of low-rank covariances."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from scattermap.blocks.dsp import toeplitz
@@ -10,13 +8,13 @@ from scattermap.blocks.dsp import toeplitz
 DENSE_SOLVE = 300
 
 
-def low_rank(diagonals: np.ndarray, columns: Callable[[np.ndarray], np.ndarray], floor: float) -> np.ndarray:
-    """Pivoted Cholesky of n matrices at once: rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
+def low_rank(matrices: np.ndarray, floor: float) -> np.ndarray:
+    """Pivoted Cholesky of (n, N, N): rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
 
-    diagonals: (n, N). `columns(index)` gives column index[i] of matrix i. The cost is N rank^2 for each.
+    It reads the diagonal and `rank` columns of each matrix, and costs N rank^2 for each.
     """
-    count, size = diagonals.shape
-    each, left = np.arange(count), diagonals.copy()
+    count, size = matrices.shape[:2]
+    each, left = np.arange(count), np.diagonal(matrices, axis1=1, axis2=2).real.copy()
     rows = np.zeros((count, min(size, 16), size), complex)
     for rank in range(size):
         pivots = left.argmax(axis=1)
@@ -26,7 +24,9 @@ def low_rank(diagonals: np.ndarray, columns: Callable[[np.ndarray], np.ndarray],
         if rank == rows.shape[1]:
             rows = np.concatenate([rows, np.zeros_like(rows)], axis=1)
         known = rows[each, :rank, pivots].conj()[:, None, :] @ rows[:, :rank]
-        row = (columns(pivots) - known[:, 0]) * ((peaks > floor) / np.sqrt(np.maximum(peaks, floor)))[:, None]
+        row = (matrices[each, :, pivots] - known[:, 0]) * (
+            (peaks > floor) / np.sqrt(np.maximum(peaks, floor))
+        )[:, None]
         rows[:, rank] = row
         left -= row.real**2 + row.imag**2
     return rows[:, :size]
@@ -39,21 +39,12 @@ def eigenbeams(covariances: np.ndarray, noise_power: float, most: int) -> tuple[
     descending order, 0 past a cluster's rank, and eigenvectors (cluster, n, N), for n <= `most`.
     With R = F F^H they are R_y^-1 F times the eigenvectors of the small matrix F^H R_y^-1 F.
     """
-    count, size = covariances.shape[:2]
-    is_toeplitz = covariances.ndim == 2
-    if is_toeplitz:
-        diagonals = np.repeat(covariances[:, :1].real, size, axis=1)
-    else:
-        diagonals = np.diagonal(covariances, axis1=1, axis2=2).real
-
-    def columns(index: np.ndarray) -> np.ndarray:
-        return (
-            toeplitz.columns(covariances, index) if is_toeplitz else covariances[np.arange(count), :, index]
-        )
-
+    size, is_toeplitz = covariances.shape[1], covariances.ndim == 2
+    matrices = toeplitz.view(covariances) if is_toeplitz else covariances
+    diagonals = np.diagonal(matrices, axis1=1, axis2=2).real
     # Noiseless input would make R_y singular.
     noise_power = max(noise_power, 1e-9 * diagonals.sum())
-    factors = low_rank(diagonals, columns, max(1e-5 * noise_power / size, 1e-13 * diagonals.max()))
+    factors = low_rank(matrices, max(1e-5 * noise_power / size, 1e-13 * diagonals.max()))
     total = covariances.sum(axis=0)
     used = np.any(factors, axis=2)
     solved = np.zeros(factors.shape, complex)
@@ -61,7 +52,7 @@ def eigenbeams(covariances: np.ndarray, noise_power: float, most: int) -> tuple[
         total[0] += noise_power
         solved[used] = toeplitz.solve(total, factors[used])
     else:
-        received = (toeplitz.dense(total) if is_toeplitz else total) + noise_power * np.eye(size)
+        received = (toeplitz.view(total) if is_toeplitz else total) + noise_power * np.eye(size)
         solved[used] = np.linalg.solve(received, factors[used].T).T
     values, vectors = np.linalg.eigh(factors.conj() @ solved.swapaxes(1, 2))
     values, vectors = values[:, ::-1][:, :most], vectors[:, :, ::-1][:, :, :most]

@@ -35,8 +35,9 @@ def mmse(training: np.ndarray, covariances: np.ndarray, interference: np.ndarray
         matrix = np.linalg.solve(system + np.eye(paths * chains), matched).T
     else:
         cross = covariances[:, :, :, None] * training.conj()[:, None, None, :]
-        received = np.tensordot(training, cross, (0, 0)).swapaxes(0, 1).reshape(chains * length, -1)
-        received += np.kron(interference, np.eye(length))
-        matrix = np.linalg.solve(received.T, cross.reshape(paths * chains, -1).T)
+        received = (training.T @ cross.reshape(paths, -1)).reshape(length, chains, chains, length)
+        received[np.arange(length), :, :, np.arange(length)] += interference
+        system = received.swapaxes(0, 1).reshape(chains * length, -1)
+        matrix = np.linalg.solve(system.T, cross.reshape(paths * chains, -1).T)
     single = matrix.astype(np.complex64)
     return lambda bursts: (bursts.reshape(len(bursts), chains * length) @ single).reshape(-1, paths, chains)

@@ -1,5 +1,7 @@
 """Groups of users, clusters of paths, and the split of RF chains."""
 
+from math import prod
+
 import numpy as np
 
 
@@ -17,7 +19,8 @@ def components(linked: np.ndarray) -> np.ndarray:
 def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """(count, ...) sums of the rows of `values` that share a label."""
     members = (labels == np.arange(count)[:, None]).astype(values.real.dtype)
-    return np.tensordot(members, values, 1)
+    shape = values.shape[1:]
+    return (members @ values.reshape(len(labels), prod(shape))).reshape(count, *shape)
 
 
 def group_users(spectra: np.ndarray, overlap: float) -> np.ndarray:

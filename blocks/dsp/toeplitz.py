@@ -3,11 +3,15 @@
 import numpy as np
 
 
+def view(lags: np.ndarray) -> np.ndarray:
+    """(..., N) to a read-only (..., N, N) that takes the memory of 2 N values for each matrix."""
+    both_sides = np.concatenate([lags[..., :0:-1].conj(), lags], axis=-1)
+    return np.lib.stride_tricks.sliding_window_view(both_sides, lags.shape[-1], axis=-1)[..., ::-1]
+
+
 def dense(lags: np.ndarray) -> np.ndarray:
     """(..., N) to (..., N, N)."""
-    size = lags.shape[-1]
-    both_sides = np.concatenate([lags[..., :0:-1].conj(), lags], axis=-1)
-    return both_sides[..., size - 1 + np.arange(size)[:, None] - np.arange(size)]
+    return view(lags).copy()
 
 
 def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -19,13 +23,6 @@ def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return (patterns.conj().T * spectra[:, None, :]) @ patterns
     pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(2 * size, -1))
     return (spectra @ pairs.view(np.float64)).view(np.complex128).reshape(len(lags), chains, chains)
-
-
-def columns(lags: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Column index[i] of each matrix i of (n, N) lags."""
-    offset = np.arange(lags.shape[1]) - index[:, None]
-    values = np.take_along_axis(lags, np.abs(offset), axis=1)
-    return np.conjugate(values, out=values, where=offset < 0)
 
 
 def solve(lags: np.ndarray, rows: np.ndarray) -> np.ndarray:
