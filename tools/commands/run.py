@@ -1,9 +1,8 @@
 import json
-import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +11,7 @@ import typer
 from scattermap.blocks import InputError
 from scattermap.blocks.io.atomic import writable_folder
 from scattermap.tools.options import AsJson, FlowgraphName, Overrides
+from scattermap.tools.signals import stop_requests
 
 if TYPE_CHECKING:
     from scattermap.flowgraphs import Chain, Summary
@@ -40,7 +40,7 @@ def command(
     """Run a flowgraph until its stream ends, a limit is reached, or Ctrl-C."""
     if port and not dashboard:
         raise InputError("--port: needs --dashboard")
-    with _stop_requests() as stop_requested:
+    with stop_requests() as stop_requested:
         from scattermap.flowgraphs import Flowgraph, start
         from scattermap.flowgraphs.engine.running import stdout_to_stderr
         from scattermap.tools import run_files, terminal
@@ -67,22 +67,6 @@ def command(
         if out:
             for what, path in run_files.save(out, chain.plan.system, summary).items():
                 print(f"{what}: {path}", file=sys.stderr if as_json else sys.stdout)
-
-
-@contextmanager
-def _stop_requests() -> Iterator[Callable[[], bool]]:
-    """Turns Ctrl-C and SIGTERM into a flag, so that the chain drains and the results are saved."""
-    received: list[int] = []
-    before = {
-        each: signal.signal(each, lambda number, _: received.append(number))
-        for each in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield lambda: bool(received)
-    finally:
-        # A repeated signal must not spoil an exit that is already under way.
-        for each, handler in before.items():
-            signal.signal(each, signal.SIG_IGN if received else handler)
 
 
 def _follow(
