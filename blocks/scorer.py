@@ -110,17 +110,18 @@ def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, looks_deg:
     path = np.arange(len(user))
     if truth.path_reach is not None:
         path, tap = np.nonzero(truth.path_reach)
-    true_taps = np.zeros((users, taps), bool)
-    true_taps[user[path], tap] = True
-    stray = mask & scored[:, None, None]
-    marked_user, _, marked_tap = np.unravel_index(np.flatnonzero(stray), mask.shape)
-    marked_taps = np.zeros((users, taps), bool)
-    marked_taps[marked_user, marked_tap] = True
     row, look = np.nonzero(propagation.support(looks_deg, truth.path_angle_deg, truth.path_spread_deg)[path])
-    stray[user[path[row]], look, tap[row]] = False
+    true_cells = np.zeros(mask.shape, bool)
+    true_cells[user[path[row]], look, tap[row]] = True
+
+    marks = np.flatnonzero(mask)
+    marks = marks[scored[marks // (angles * taps)]]
+    false_taps = np.zeros((users, taps), bool)
+    false_taps[marks // (angles * taps), marks % taps] = True
+    false_taps[user[path], tap] = False
     return {
-        "pfa": (np.count_nonzero(stray), np.count_nonzero(scored) * angles * taps),
-        "false_taps": (np.count_nonzero(marked_taps & ~true_taps), 1),
+        "pfa": (np.count_nonzero(~true_cells.ravel()[marks]), np.count_nonzero(scored) * angles * taps),
+        "false_taps": (np.count_nonzero(false_taps), 1),
     }
 
 
@@ -145,7 +146,8 @@ def _estimation(truth: Truth, estimates: ChannelEstimates, scored: np.ndarray) -
 
 def _energy(channel: np.ndarray) -> np.ndarray:
     """(burst, user, tap, chain) to (user, chain)."""
-    squares = np.square(channel.view(np.float32)).sum(axis=0, dtype=np.float64).sum(axis=1)
+    parts = channel.view(np.float32)
+    squares = np.einsum("bklc,bklc->klc", parts, parts).sum(axis=1, dtype=np.float64)
     return squares[:, ::2] + squares[:, 1::2]
 
 

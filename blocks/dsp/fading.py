@@ -3,7 +3,6 @@
 from enum import IntEnum
 from functools import cache
 from math import prod
-from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,30 +29,30 @@ class Stream(IntEnum):
 
 
 @cache
-def _normal_levels() -> np.ndarray:
-    """65,536 equally likely values of a normal variable with variance 1/2."""
-    quantile = NormalDist().inv_cdf
-    lower = np.array([quantile((level + 0.5) / 2**16) for level in range(2**15)])
-    lower /= np.sqrt(2 * np.mean(lower**2))
-    return np.concatenate([lower, -lower]).astype(np.float32)
+def _normal_points() -> np.ndarray:
+    """65,536 equally likely points of CN(0, 1): the quantiles of the power, a golden angle apart."""
+    step = np.arange(2**15)
+    power = -np.log((step + 0.5) / len(step))
+    half = np.sqrt(power / power.mean()) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * step)
+    return np.concatenate([half, -half]).astype(np.complex64)
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
     """CN(0, power) as complex64. Drawing in pieces along the first axis gives the same values.
 
-    Each part is 16 random bits through the inverse distribution function, so it ends at 4.3 standard
-    deviations. That is five times as fast as `standard_normal`, and a beam's sum has the full tails.
+    Sixteen random bits pick each value from a table, whose largest is 11 times the mean power. That is
+    several times as fast as `standard_normal`, and a sum over antennas or chips has the full tails.
     """
-    parts = np.empty((shape[0], 2 * prod(shape[1:])), np.float32)
-    words = (parts.shape[1] + 3) // 4
+    values = np.empty((shape[0], prod(shape[1:])), np.complex64)
+    words = (values.shape[1] + 3) // 4
     step = max(1, _CHUNK_WORDS // max(words, 1))
-    for start in range(0, len(parts), step):
-        rows = parts[start : start + step]
+    for start in range(0, len(values), step):
+        rows = values[start : start + step]
         bits = np.asarray(rng.bit_generator.random_raw((len(rows), words))).view(np.uint16)
-        _normal_levels().take(bits[:, : rows.shape[1]], out=rows, mode="wrap")
+        _normal_points().take(bits[:, : rows.shape[1]], out=rows, mode="wrap")
         if power != 1:
             rows *= np.float32(np.sqrt(power))
-    return parts.view(np.complex64).reshape(shape)
+    return values.reshape(shape)
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:

@@ -13,8 +13,7 @@ def orthonormalizer(weights: np.ndarray) -> np.ndarray:
 def _response(channel: np.ndarray) -> np.ndarray:
     """(burst, user, tap, chain) to (burst, frequency, user, chain): the DFT over taps."""
     bursts, users, taps, chains = channel.shape
-    turns = np.outer(np.arange(taps), np.arange(taps)) / taps
-    dft = np.exp(-2j * np.pi * turns).astype(channel.dtype)
+    dft = np.fft.fft(np.eye(taps, dtype=channel.dtype))
     by_tap = channel.swapaxes(1, 2).reshape(bursts, taps, users * chains)
     return (dft @ by_tap).reshape(bursts, taps, users, chains)
 
