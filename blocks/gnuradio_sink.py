@@ -18,6 +18,7 @@ class GnuRadioSink(Block):
 
     inputs = {"samples": Samples, "bursts": Bursts, "sweep": Sweep, "fast": FastBursts}
     optional = tuple(inputs)
+    patient = True
 
     class Params(LinkSettings):
         pattern: Literal["push", "pub", "rep"] = param(

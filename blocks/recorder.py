@@ -19,6 +19,7 @@ class Recorder(Block):
 
     inputs = {"frames": Frame}
     informed = True
+    patient = True
 
     class Params(Settings):
         path: str = param(..., "The recording's name; the suffix is added", min_length=1)

@@ -46,7 +46,9 @@ def _option(axes: tuple[str, ...], expected: Expected) -> str:
     return f"--set {expected.key}.axes={','.join(axes)}"
 
 
-def find_axes(shape: tuple[int, ...], expected: Expected, where: str, is_npy: bool) -> tuple[str, ...]:
+def find_axes(
+    shape: tuple[int, ...], expected: Expected, where: str, is_npy: bool, notes: list[str]
+) -> tuple[str, ...]:
     """The name of each axis, where the sizes leave no doubt. A .npy file has the standard order."""
     if len(shape) == 3:
         if other := _likelier_order(shape, expected, is_npy):
@@ -55,12 +57,20 @@ def find_axes(shape: tuple[int, ...], expected: Expected, where: str, is_npy: bo
                 f"it does not fit {_demands(expected)}. "
                 f"Settle it with {_option(other, expected)}, or the true order"
             )
+        if not is_npy and shape[2] in shape[:2]:
+            notes.append(
+                f"{where}: the order of the axes of shape {shape} is ambiguous, and is taken to be "
+                f"the standard one; settle it with {_option(BURST_AXES, expected)}, or the true order"
+            )
         return BURST_AXES
     if len(shape) != 2:
         raise InputError(
             f"{where}: has shape {shape}, not (bursts, antennas, T) or a stream's (time, antennas)"
         )
     fits = [size == expected.antennas if expected.antennas else size <= MAX_CHANNELS for size in shape]
+    # In a .npy file, two axes are more likely a mistake than a stream, so that needs firmer evidence.
+    if all(fits) and not is_npy and min(shape) < expected.usual_length <= max(shape) // 8:
+        fits = [size == min(shape) for size in shape]
     if sum(fits) == 1:
         return STREAM_AXES if fits[1] else STREAM_AXES[::-1]
     if expected.antennas and not any(fits):

@@ -106,6 +106,9 @@ def _version_73(path: Path, files: ExitStack) -> dict[str, StoredArray]:
             values = node[along(axis, start, stop)]
         return joined(values["real"], values["imag"]) if values.dtype.names else values
 
-    with reading(path):
-        files.enter_context(h5py.File(path, "r")).visititems(visit)
+    try:
+        with reading(path):
+            files.enter_context(h5py.File(path, "r")).visititems(visit)
+    except (RuntimeError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: the MATLAB file is damaged: {error}") from None
     return arrays

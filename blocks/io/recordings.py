@@ -86,7 +86,9 @@ def open_recording(
 ) -> Recording:
     """The recording can be read until `files` is closed. Warnings are added to `notes`."""
     if isinstance(source, np.ndarray):
-        return _from_array(StoredArray.of(source), f"the {expected.key} array", options, expected, True)
+        return _from_array(
+            StoredArray.of(source), f"the {expected.key} array", options, expected, True, notes
+        )
     path = _completed(source)
     suffix = path.suffix.lower()
     if suffix == frame_files.SUFFIX:
@@ -106,7 +108,7 @@ def open_recording(
         options.variable,
         f"choose one with --set {expected.key}.variable=NAME",
     )
-    return _from_array(array, str(path), options, expected, suffix == ".npy")
+    return _from_array(array, str(path), options, expected, suffix == ".npy", notes)
 
 
 def _completed(path: Path) -> Path:
@@ -128,16 +130,21 @@ def _fits(rank: int, name: str, array: StoredArray) -> bool:
 
 
 def _from_array(
-    array: StoredArray, name: str, options: FileOptions, expected: Expected, is_npy: bool
+    array: StoredArray, name: str, options: FileOptions, expected: Expected, is_npy: bool, notes: list[str]
 ) -> StoredBursts | Stream:
     if array.dtype.kind != "c":
         real = "real values" if array.dtype.kind in "iuf" else "values"
         raise InputError(
             f"{name}: holds {real} of type {array.dtype.name}, but the receiver needs complex IQ"
         )
+    return _ordered(
+        array, name, parse_axes(options.axes) or find_axes(array.shape, expected, name, is_npy, notes)
+    )
+
+
+def _ordered(array: StoredArray, name: str, axes: tuple[str, ...]) -> StoredBursts | Stream:
     if 0 in array.shape:
         raise InputError(f"{name}: is empty: its shape is {array.shape}")
-    axes = parse_axes(options.axes) or find_axes(array.shape, expected, name, is_npy)
     if len(axes) != len(array.shape):
         raise InputError(f"{name}: has shape {array.shape}, not ({', '.join(axes)})")
     ordered = array.transposed(tuple(map(axes.index, BURST_AXES if len(axes) == 3 else STREAM_AXES)))
@@ -183,10 +190,7 @@ def _from_raw(
         raw = pairs.slab(axis, start, stop)
         return kind.decode(raw, 1).reshape(raw.shape)
 
-    named = options.model_copy(update={"axes": ",".join(axes)})
-    return _from_array(
-        StoredArray(pairs.shape, np.dtype(np.complex64), slab), file.name, named, expected, True
-    )
+    return _ordered(StoredArray(pairs.shape, np.dtype(np.complex64), slab), file.name, axes)
 
 
 def _from_sigmf(

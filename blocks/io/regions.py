@@ -110,7 +110,7 @@ def zip_members(path: Path, files: ExitStack) -> dict[str, Region]:
 
         return Region.unpacked(f"{path}: {info.filename}", info.file_size, pieces, files)
 
-    return {info.filename: member(info) for info in archive.infolist() if not info.is_dir()}
+    return {info.filename: member(info) for info in archive.infolist() if not info.filename.endswith("/")}
 
 
 def tar_members(path: Path, files: ExitStack, notes: list[str]) -> dict[str, Region]:

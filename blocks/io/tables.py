@@ -66,12 +66,24 @@ def _read_csv(path: Path) -> tuple[list[str], np.ndarray]:
     heading, rows = rows[first - 1][1] if first else [], rows[first:]
     if len(rows) > 1 and _counts(rows[0][1][not rows[0][1][0] :]) and len(rows[0][1]) > 3:
         heading, rows = rows[0][1], rows[1:]
-    labels = [cells[0] for _, cells in rows]
-    named = len(heading) == len(rows[0][1]) and heading[0].lower() in ("", "user", "antenna", "index")
-    skip = all(_number(label) is None for label in labels) or (named and _counts(labels))
-    table = np.array([_numbers(path, row, len(rows[0][1]), int(skip)) for row in rows])
-    heading = heading[int(skip) :] if len(heading) == len(rows[0][1]) else []
-    return heading, table if table.imag.any() else table.real
+    width = max(len(rows[0][1]), len(heading) if _has_notes(heading, rows) else 0)
+    heading = heading if len(heading) == width else []
+    columns = [at for at in range(width) if not _is_label(at, heading, rows)]
+    table = np.array([_numbers(path, row, columns, width) for row in rows])
+    return [heading[at] for at in columns if heading], table if table.imag.any() else table.real
+
+
+def _has_notes(heading: list[str], rows: list[_Row]) -> bool:
+    """Whether the rows differ only by a last column of text, which some leave empty."""
+    return max(len(cells) for _, cells in rows) == len(heading) and _is_label(len(heading) - 1, heading, rows)
+
+
+def _is_label(column: int, heading: list[str], rows: list[_Row]) -> bool:
+    """Whether a column holds names or notes, or only counts the rows."""
+    cells = [cells[column] for _, cells in rows if column < len(cells)]
+    if not column and heading and heading[0].lower() in ("", "user", "antenna", "index") and _counts(cells):
+        return True
+    return bool(heading or not column) and any(cells) and all(_number(cell) is None for cell in cells)
 
 
 def _rows(path: Path) -> list[_Row]:
@@ -136,13 +148,15 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
 
 
-def _numbers(path: Path, row: _Row, width: int, skip: int) -> list[complex]:
+def _numbers(path: Path, row: _Row, columns: list[int], width: int) -> list[complex]:
     line, cells = row
-    if len(cells) != width:
+    if not max(columns, default=width) < len(cells) <= width:
         raise InputError(f"{path}: line {line} has {len(cells)} values, but the first row has {width}")
     values = []
-    for column, cell in enumerate(cells[skip:], skip + 1):
-        if (value := _number(cell)) is None:
-            raise InputError(f"{path}: line {line}, column {column}: {cell!r:.40} is not a number")
+    for column in columns:
+        if (value := _number(cells[column])) is None:
+            raise InputError(
+                f"{path}: line {line}, column {column + 1}: {cells[column]!r:.40} is not a number"
+            )
         values.append(value)
     return values

@@ -3,6 +3,7 @@
 import shutil
 import socket
 import subprocess
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -81,6 +82,20 @@ def test_subscribes_to_gnuradio(file, tags, key):
     first = int(frames[0].samples[0, 0].real)
     np.testing.assert_array_equal(joined(frames)[: len(SIGNAL)], np.roll(SIGNAL, -first, axis=0))
     assert frames[0].sample_index % len(SIGNAL) == (first if tags else 0)
+
+
+def test_counts_what_gnuradio_drops_for_a_slow_subscriber(file):
+    with gnuradio() as peer:
+        address = peer.build("pub_sink", file, CHANNELS, pass_tags=True, repeat=True, drop=True)
+        peer.go()
+        with started(GnuRadioSource, pattern="sub", address=address) as source:
+            first = frame = take(source, 1)[0]
+            while not source.counters["gaps"]:
+                time.sleep(0.01)
+                frame = take(source, 1)[-1]
+    assert frame.samples[0, 0] == frame.sample_index % len(SIGNAL)
+    span = frame.sample_index + len(frame.samples) - first.sample_index
+    assert source.counters["lost_samples"] == span - source.counters["samples"] > 0
 
 
 def test_a_fresh_rx_time_is_an_overflow_of_known_size(peer, file):

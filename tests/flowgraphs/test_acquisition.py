@@ -17,7 +17,7 @@ def paper(recording, *settings, **options):
     return acquired(recording, *settings, flowgraph="paper", **options)
 
 
-@pytest.mark.parametrize("flowgraph", ["live", "paper", "mobile", "gnuradio", "recording"])
+@pytest.mark.parametrize("flowgraph", ["live", "mobile", "gnuradio", "recording"])
 def test_any_flowgraph_finds_the_paths_and_estimates_the_channel(flowgraph):
     result = acquired(BURSTS[:10], fast=Cell.bursts(107, 20, seed=5), flowgraph=flowgraph)
     assert Cell.is_found_in(result)
@@ -25,6 +25,14 @@ def test_any_flowgraph_finds_the_paths_and_estimates_the_channel(flowgraph):
     true = Cell.channels(107, seed=5) @ result.beams.conj()
     own = (result.groups[:, None] == result.beam_group)[:, None]
     assert np.linalg.norm((result.channel - true) * own) < 0.1 * np.linalg.norm(true * own)
+
+
+def test_fast_bursts_pass_through_the_beams_and_use_the_first_chips():
+    fast = Cell.bursts(45, 20, seed=5)
+    result = paper(BURSTS, "estimator.method=ls", "beams.groups=[0, 0]", fast=fast)
+    training = np.array([chips[7 - tap : 27 - tap] for chips in Cell.pilots for tap in range(8)])
+    solved = result.beams.conj().T @ fast @ np.linalg.pinv(training)
+    np.testing.assert_allclose(result.channel, solved.swapaxes(1, 2).reshape(45, 2, 8, 4), atol=1e-2)
 
 
 def test_the_result_is_that_of_the_last_whole_sweep(caplog):
@@ -127,7 +135,7 @@ def test_a_recording_that_gnuradio_streams_gives_the_map_of_acquire(tmp_path):
         address = peer.build("push_sink", meta.with_suffix(".sigmf-data"), 16, pass_tags=True)
         peer.go()
         graph = sized("gnuradio", tmp_path, f"source.address={address}")
-        found = run(graph, sweeps=2).latest(SparsityMap)
+        found = run(graph, sweeps=2, in_process=True).latest(SparsityMap)
     assert Cell.is_found_in(wanted)
     np.testing.assert_array_equal(found.mask, wanted.mask)
     np.testing.assert_allclose(found.power, wanted.power, rtol=1e-3, atol=1e-4 * wanted.power.max())

@@ -21,8 +21,8 @@ def tag(position, key, value):
     return gr.python_to_tag({"offset": position, "key": pmt.intern(key), "value": value, "srcid": pmt.PMT_F})
 
 
-def build(top, block, channels, address, pass_tags, path, key="", tags=(), repeat=False):
-    extra = ([key, False] if block == "pub_sink" else [key]) if block in ("pub_sink", "sub_source") else []
+def build(top, block, channels, address, pass_tags, path, key="", tags=(), repeat=False, drop=False):
+    extra = ([key, drop] if block == "pub_sink" else [key]) if block in ("pub_sink", "sub_source") else []
     link = getattr(zeromq, block)(8, channels, address, 100, pass_tags, -1, *extra)
     if block.endswith("source"):
         sink = blocks.vector_sink_c(channels)

@@ -32,7 +32,7 @@ def test_reads_csv_as_people_save_it(tmp_path, text, chips, encoding):
 
 
 def test_keeps_the_headings(tmp_path):
-    (tmp_path / "t.csv").write_text("antenna,i,q\n1,0.5,2\n2,3,4\n")
+    (tmp_path / "t.csv").write_text("antenna,i,q,note\n1,0.5,2,\n2,3,4,loose\n")
     headings, table = read_headed_table(tmp_path / "t.csv")
     assert (headings, table.tolist()) == (["i", "q"], [[0.5, 2], [3, 4]])
 

@@ -77,12 +77,18 @@ def test_reads_the_one_fitting_array_in_any_order(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("stored", "option"),
-    [(STREAM, "source.axes=time,antennas"), (BURSTS.transpose(1, 2, 0), "source.axes=.*time,")],
+    [(noise(300, 40), "source.axes=time,antennas"), (BURSTS.transpose(1, 2, 0), "source.axes=.*time,")],
 )
 def test_an_ambiguous_order_names_the_option(tmp_path, stored, option):
     savemat(tmp_path / "x.mat", {"x": stored})
     with pytest.raises(InputError, match=f"ambiguous.*{option}"):
         Read(tmp_path / "x.mat")
+
+
+def test_sizes_settle_the_order_or_leave_a_warning(tmp_path):
+    savemat(tmp_path / "x.mat", {"stream": STREAM.T, "bursts": noise(3, 16, 16)})
+    assert Read(tmp_path / "x.mat", variable="stream").equals(STREAM)
+    assert "ambiguous" in Read(tmp_path / "x.mat").notes[0]
 
 
 def test_several_fitting_arrays_need_a_name(tmp_path):
