@@ -38,8 +38,12 @@ class StandInRadio:
     def has_orders(self):
         return self._index < self._commanded_until
 
+    @property
+    def was_commanded(self):
+        return self._commanded_until > 0
+
     def read(self):
-        """The next (time, chain) samples, all through one set of weights. One sample only, while idle."""
+        """The next (time, chain) samples, all through one set of weights. One only, before the first."""
         while self._commands and self._commands[0][0] <= self._index:
             self._factors = self._commands.popleft()[1]
             self._settled_from = self._index + SETTLING
@@ -66,7 +70,8 @@ def main():
     sink.bind(arguments.samples)
     while True:
         controller.serve(timeout_ms=0 if radio.has_orders else 100)
-        sink.send(radio.read().tobytes())
+        if radio.has_orders or not radio.was_commanded:
+            sink.send(radio.read().tobytes())
 
 
 if __name__ == "__main__":

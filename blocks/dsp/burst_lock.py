@@ -11,7 +11,7 @@ from scattermap.blocks.dsp.burst_search import NO_STARTS, Matcher, Template
 from scattermap.blocks.dsp.sampling import Sampling
 
 LEARNING_BURSTS = 24
-_BEAMS = 56
+_DIRECTIONS, _BEAMS = 128, 72
 _TESTED_BEAMS = 8
 _NEGLIGIBLE_OFFSET = 3e-5
 
@@ -90,7 +90,7 @@ class Stretch:
         return Matcher(self._view(beams, offset), self.signal.pilots)
 
     def _loudest(self) -> np.ndarray:
-        """The beams with the most power, in the bursts if they are known."""
+        """The beams with the most power, in the bursts if they are known, and one for each direction."""
         beams = self._beams
         if len(self.starts):
             chips = self.starts[:, None] + np.arange(self.signal.length)
@@ -98,7 +98,10 @@ class Stretch:
         if self.signal.line_array and beams.shape[1] > _BEAMS:
             # A Hann taper across the array keeps a strong user's sidelobes from crowding out a weak user.
             beams = beams - (np.roll(beams, 1, axis=1) + np.roll(beams, -1, axis=1)) / 2
-        return np.argsort(-np.sum(np.abs(beams) ** 2, axis=0), kind="stable")[:_BEAMS]
+        power = np.sum(np.abs(beams) ** 2, axis=0)
+        runs = np.array_split(np.arange(len(power)), min(len(power), _DIRECTIONS))
+        leaders = np.array([run[power[run].argmax()] for run in runs])
+        return leaders[np.argsort(-power[leaders], kind="stable")[:_BEAMS]]
 
     def find(self, lock: Lock, lenient: bool = False) -> int:
         """Look for the lock's bursts at the common timing, and count them."""
@@ -164,8 +167,8 @@ class Stretch:
         lock = self.follow(lock) if held else self.follow(lock, rounds=3, leakage=1)
         middle = (lock.template.delay.min() + lock.template.delay.max() + 1) // 2
         # A wider range would take a back-to-back neighbour's paths for this burst's.
-        reach = min(signal.taps + 2, signal.length // 2)
-        delays = range(middle - reach, middle + reach + 1 - (2 * reach == signal.length))
+        reach = min(signal.taps + 2, (signal.length - 1) // 2)
+        delays = range(middle - reach, middle + reach + 1)
         beams, starts = self._loudest(), self.starts[:LEARNING_BURSTS]
         for _ in range(1 if held else 2):
             view = self._view(beams, lock.offset)

@@ -19,6 +19,7 @@ _DYNAMIC_RANGE, _USER_RANGE = 1e-5, 1e-3
 _SIDELOBE_GAIN = 10
 # The share of one user's power for which an origin is given up.
 _WORTH_MOVING = 0.05
+_OVER_SCRAMBLED, _LEAST_EVENNESS = 1.7, 0.45
 
 
 class Error(NamedTuple):
@@ -152,6 +153,13 @@ class PathFit:
         user, delay = self._index[beam, slot].T
         return Template(beam, user, delay, np.ones(len(beam))), power[beam, slot] - floor[beam]
 
+    def evenness(self) -> float:
+        """How alike each beam's first path is in the even and in the odd chips: 1 if it is the same."""
+        atom = self._atoms[:, :1]
+        alone = (self._residual[:, self._windows] + self._gains[..., :1] @ atom) * atom.conj()
+        even, odd = alone[..., ::2].sum(axis=2), alone[..., 1::2].sum(axis=2)
+        return float(2 * np.vdot(even, odd).real / (np.vdot(even, even) + np.vdot(odd, odd) + 1e-30).real)
+
     def _error(self, slopes: np.ndarray) -> Error:
         """One Gauss-Newton step for a quantity that changes the atoms at the rate `slopes`."""
         direction = self._gains @ slopes
@@ -173,13 +181,15 @@ class PathFit:
 
 
 def holds_pilots(signals: np.ndarray, pilots: np.ndarray, starts: np.ndarray, delays: range) -> bool:
-    """Whether the pilots explain clearly more than scrambled ones, which fit any repeated signal a little."""
+    """Whether the bursts are made of the pilots, and do not merely resemble them.
+
+    Any code fits a repeated signal a little, so the pilots must explain clearly more than scrambled ones.
+    A shift-register code that is read at twice its rate matches itself, but in every other chip only.
+    """
     signs = np.random.default_rng(0).choice([-1, 1], (3, *pilots.shape))
-    explained = []
-    for codes in (pilots, *(pilots * signs)):
-        fit = PathFit(signals, codes, starts, delays)
-        explained.append(np.sum(np.log(fit.floor / fit.pursue(most=3).floor)))
-    return bool(explained[0] > 1.7 * max(*explained[1:], 0))
+    fits = [PathFit(signals, codes, starts, delays) for codes in (pilots, *(pilots * signs))]
+    real, *scrambled = (np.sum(np.log(fit.floor / fit.pursue(most=3).floor)) for fit in fits)
+    return bool(real > _OVER_SCRAMBLED * max(*scrambled, 0)) and fits[0].evenness() > _LEAST_EVENNESS
 
 
 def delay_origin(paths: Template, power: np.ndarray, taps: int, first_tap: int, held: bool) -> int:

@@ -154,6 +154,8 @@ OTHER_PILOTS = np.random.default_rng(5).choice([-1, 1], (3, LENGTH))
         (np.ones((500, 8)), "8 channels, but system.antennas is 16"),
         (make_stream(spaced(30), snr_db=-100).samples, "no pilots.*channel count"),
         (make_stream(spaced(30), sent=OTHER_PILOTS).samples, "no pilots.*these pilots"),
+        (make_stream(63 * np.arange(30), oversampling=2).samples, "no pilots"),
+        (make_stream(63 * np.arange(30), antennas=32).samples.reshape(-1, 16), "no pilots"),
         (make_stream(spaced(30), oversampling=4).samples, "no pilots.*oversampled"),
     ],
 )
