@@ -13,7 +13,7 @@ from scattermap.blocks.ray_frames import RayBeams
 class JointEstimator(Estimator):
     """Estimates all users' channels on all chains at once, each with its own covariances.
 
-    user-mmse: the Wiener filter for independent paths. Where the beams come with covariances by half-chip
+    user-mmse: the Wiener filter for independent paths. Where the beams come with covariances by fractional
     delay, it also uses the correlation between taps. The other methods are `estimator`'s.
     """
 

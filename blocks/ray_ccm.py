@@ -2,7 +2,7 @@ import numpy as np
 
 from scattermap.blocks import Covariances, SparsityMap
 from scattermap.blocks.ccm import Ccm
-from scattermap.blocks.dsp.rays import Rays, direction_count, position, pulses
+from scattermap.blocks.dsp.rays import Rays, delay_of, direction_count, position, pulses, smooth_lags
 from scattermap.blocks.ray_frames import RayCovariances, TrackedMap
 
 # An unmarked tap is listed if it has this SNR after the training's gain.
@@ -29,7 +29,7 @@ class RayCcm(Ccm):
     def process(self, frame: SparsityMap) -> Covariances:
         if not isinstance(frame, TrackedMap) or frame.fitted is None:
             return super().process(frame)
-        marked = frame.mask.any(axis=1)
+        marked = np.asarray(frame.mask.any(axis=1))
         rays = frame.fitted.rays
         rays = rays.joined(self._last.take(~np.isin(self._last.user, rays.user)))
         rays = rays.joined(self._unfitted(frame, marked, rays))
@@ -38,13 +38,13 @@ class RayCcm(Ccm):
 
     def _unfitted(self, frame: SparsityMap, marked: np.ndarray, rays: Rays) -> Rays:
         """A ray at the peak of each `marked` (user, tap) that has none within half a chip."""
-        bare = marked.copy()
-        for tap in ((rays.delay - 1) // 2, rays.delay // 2):
-            bare[rays.user, tap.clip(0, self.system.taps - 1)] = False
-        users, taps = np.nonzero(bare)
+        fitted = np.zeros_like(marked)
+        ray, tap = np.nonzero(self._tap_shares[rays.delay] > 0.2)
+        fitted[rays.user[ray], tap] = True
+        users, taps = np.nonzero(marked & ~fitted)
         power = frame.power[users, :, taps] * frame.mask[users, :, taps]
         directions = np.rint(self._positions[power.argmax(axis=1)]).astype(np.int64) % self._count
-        return Rays(users, 2 * taps + 1, directions, power.max(axis=1))
+        return Rays(users, delay_of(taps), directions, power.max(axis=1))
 
     def _covariances(self, frame: SparsityMap, marked: np.ndarray, rays: Rays) -> RayCovariances:
         system = self.system
@@ -52,7 +52,7 @@ class RayCcm(Ccm):
         users, delays = np.divmod(keys, len(self._tap_shares))
         powers = np.zeros((len(keys), self._count))
         np.add.at(powers, (row, rays.direction), rays.power)
-        lags = np.fft.rfft(powers)[:, : system.antennas].conj() / system.antennas
+        lags = smooth_lags(powers, system.antennas)
         spectrum = self._spectrum(powers)
         least = (
             LISTED_SNR

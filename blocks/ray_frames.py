@@ -36,6 +36,7 @@ class TrackedMap(SparsityMap):
 
     present: np.ndarray = array("bool", "user")
     fitted: RayList | None = None
+    """The rays of the users that showed in this sweep."""
 
     @property
     def active(self) -> np.ndarray:
@@ -43,7 +44,7 @@ class TrackedMap(SparsityMap):
 
 
 class RayCovariances(Covariances):
-    """Also holds the covariances by delay in half chips, which keeps the correlation between taps."""
+    """Also holds the covariances by delay in quarter chips, which keeps the correlation between taps."""
 
     delay_index: np.ndarray = array("int32", "delay", "pair")
     """(user, row of `dsp.rays.pulses`)."""

@@ -5,9 +5,12 @@ import numpy as np
 from scattermap.blocks import Block, Event, Frame, Profile, Settings, SparsityMap, param
 from scattermap.blocks.cfar import Cfar
 from scattermap.blocks.dsp.tail import quantile
-from scattermap.blocks.ray_frames import RayProfile, TrackedMap
+from scattermap.blocks.ray_frames import RayList, RayProfile, TrackedMap
 
+# A user that is being served stays on evidence that noise gives this many times as often.
 STAY_FACTOR = 300
+# The fit's errors can show this share of a strong path in the pilot of an absent user, up to a limit.
+ECHO, LOUDEST_ECHO = 5e-4, 30.0
 MAX_LEVELS = 256
 
 
@@ -23,7 +26,7 @@ class Tracker(Block):
     outputs = {"map": SparsityMap, "events": Event}
 
     class Params(Settings):
-        false_alarm: float = param(3e-6, "Chance that noise marks a given cell", ge=1e-30, le=0.1)
+        false_alarm: float = param(1e-6, "Chance that noise marks a given cell", ge=1e-30, le=0.1)
         false_user: float = param(
             1e-5, "Most chance, in a sweep, that noise makes a given user appear", ge=1e-30, le=0.1
         )
@@ -40,11 +43,13 @@ class Tracker(Block):
         self._levels: dict[tuple[int, float], np.ndarray] = {}
 
     def process(self, frame: Profile) -> Iterator[Frame]:
+        fitted = None
         if isinstance(frame, RayProfile):
             mask, seen = self._test(frame)
+            fitted = RayList(**frame.fitted.rays.take(seen[frame.fitted.user])._asdict())
         else:
             mask = self._cfar.process(frame).mask
-            seen = mask.any(axis=(1, 2))
+            seen = mask.sum(axis=(1, 2)) > 0
         before = self._present
         self._unseen = np.where(seen, 0, self._unseen + 1)
         self._present = seen | (before & (self._unseen < self.params.patience))
@@ -56,17 +61,17 @@ class Tracker(Block):
             mask=mask,
             noise_power=frame.noise_power,
             present=self._present,
-            fitted=frame.fitted if isinstance(frame, RayProfile) else None,
+            fitted=fitted,
         )
 
     def _test(self, frame: RayProfile) -> tuple[np.ndarray, np.ndarray]:
         """The marked cells, and the users that show."""
         mask = frame.contrast > self._level(frame, self.params.false_alarm)[:, None]
         per_cell = self.params.false_user / (self.system.angles * self.system.taps)
-        # A user that is being served needs less to stay than a new one to appear.
         appear, stay = self._level(frame, per_cell), self._level(frame, min(STAY_FACTOR * per_cell, 0.1))
-        seen = np.any(frame.contrast.max(axis=2) > np.where(self._present[:, None], stay, appear), axis=1)
-        return mask, seen
+        peaks = frame.contrast.max(axis=2)
+        echo = np.minimum(ECHO * peaks.sum(axis=0), LOUDEST_ECHO)
+        return mask, np.max(peaks - echo - np.where(self._present[:, None], stay, appear), axis=1) > 0
 
     def _level(self, frame: RayProfile, probability: float) -> np.ndarray:
         """(angle,) the contrast that noise exceeds with `probability`."""

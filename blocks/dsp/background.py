@@ -24,17 +24,18 @@ def unbiased(residual: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return restore @ covariance(residual) @ restore
 
 
-def root(expected: np.ndarray, measured: np.ndarray, samples: int) -> np.ndarray:
-    """F (view, d, d), where F F^H is `expected`, raised to `measured` where chance cannot explain it.
+def excess(expected: np.ndarray, measured: np.ndarray, samples: int) -> np.ndarray:
+    """(view, d, d) what `measured` has above `expected`, along the axes where chance cannot explain it.
 
-    On noise alone F F^H is `expected` itself, so a threshold loses nothing to the estimate.
+    On noise alone it is zero, so a threshold loses nothing to the estimate.
     """
-    factor = np.linalg.cholesky(expected)
-    whiten = np.linalg.inv(factor)
+    root = np.linalg.cholesky(expected)
+    whiten = np.linalg.inv(root)
     values, axes = np.linalg.eigh(whiten @ measured @ adjoint(whiten))
     # The Marchenko-Pastur edge, with room for the largest eigenvalue's scatter.
     edge = (1 + (np.sqrt(expected.shape[1]) + 0.7) / np.sqrt(samples)) ** 2
-    return factor @ (axes * np.sqrt(np.where(values > edge, values, 1))[:, None, :]) @ adjoint(axes)
+    factor = root @ (axes * np.sqrt(np.where(values > edge, values - 1, 0))[:, None, :])
+    return factor @ adjoint(factor)
 
 
 def noise_floor(levels: np.ndarray, samples: int) -> float:

@@ -35,7 +35,8 @@ def outer_products(matched: np.ndarray, out: np.ndarray) -> None:
 def stamp(cells: np.ndarray, centres: np.ndarray, heights: np.ndarray, shape: np.ndarray, add: bool) -> None:
     """Put `shape` (direction, delay) times each height into `cells` (direction, user, delay), in place.
 
-    centres: (ray, 3) indices into `cells`. Shapes add up, or else the largest value stays.
+    centres: (ray, 3) as `Rays.cells`. They and `shape` count two delays to a cell. Shapes add up, or else
+    the largest value stays.
     """
     directions, _, delays = cells.shape
     for ray in range(len(centres)):
@@ -43,9 +44,9 @@ def stamp(cells: np.ndarray, centres: np.ndarray, heights: np.ndarray, shape: np
             direction = (centres[ray, 0] + i - shape.shape[0] // 2) % directions
             for j in range(shape.shape[1]):
                 delay = centres[ray, 2] + j - shape.shape[1] // 2
-                if 0 <= delay < delays:
-                    before, value = cells[direction, centres[ray, 1], delay], heights[ray] * shape[i, j]
-                    cells[direction, centres[ray, 1], delay] = before + value if add else max(before, value)
+                if delay % 2 == 0 and 0 <= delay < 2 * delays:
+                    cell, value = (direction, centres[ray, 1], delay // 2), heights[ray] * shape[i, j]
+                    cells[cell] = cells[cell] + value if add else max(cells[cell], value)
 
 
 @kernel

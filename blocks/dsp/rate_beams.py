@@ -12,10 +12,11 @@ counts for less the better it is served, and a weak one is not starved.
 import numpy as np
 
 # The beams are sought among this many more directions than there are chains.
-SPARE_DIRECTIONS = 32
+SPARE_DIRECTIONS = 24
 SUBSPACE_STEPS = 2
-EIGEN_STEPS = 5
-ASCENT_STEPS = 10
+# For each step of the beams.
+NEWTON_STEPS = (4, 2, 2, *[1] * 11)
+LONGEST_STEP = 1.5
 
 
 def candidates(lags: np.ndarray, factors: list[np.ndarray], size: int) -> np.ndarray:
@@ -48,38 +49,30 @@ def _beam_powers(lags: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return powers + np.sum(np.abs(np.fft.fft(factors, axis=0)) ** 2, axis=1) / antennas
 
 
-def equivalent_rate(behind: np.ndarray, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """The rate in nats for `behind` (user, chain, chain) = Q^H R_k Q, and x, by Newton's steps from `start`."""
+def _newton_step(behind: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """x, nearer to the minimum for `behind` (user, chain, chain) = Q^H R_k Q."""
     users, chains, _ = behind.shape
-    x = start
-    for step in range(steps + 1):
-        weighted = behind * np.exp(-x)[:, None, None]
-        total = np.eye(chains) + weighted.sum(axis=0)
-        if step < steps:
-            shares = np.linalg.inv(total) @ weighted
-            slope = np.trace(shares, axis1=1, axis2=2).real + np.exp(-x)
-            coupling = (shares.reshape(users, -1) @ shares.swapaxes(1, 2).reshape(users, -1).T).real
-            change = np.linalg.solve(np.diag(slope + 1e-6) - coupling, slope - 1)
-            x = np.maximum(x + change / max(1, np.abs(change).max() / 1.5), 0)
-    return float(np.linalg.slogdet(total)[1] + np.sum(x - 1 + np.exp(-x))), x
+    weighted = behind * np.exp(-x)[:, None, None]
+    shares = np.linalg.inv(np.eye(chains) + weighted.sum(axis=0)) @ weighted
+    slope = np.trace(shares, axis1=1, axis2=2).real + np.exp(-x)
+    coupling = (shares.reshape(users, -1) @ shares.swapaxes(1, 2).reshape(users, -1).T).real
+    change = np.linalg.solve(np.diag(slope + 1e-6) - coupling, slope - 1)
+    return np.maximum(x + change / max(1, np.abs(change).max() / LONGEST_STEP), 0)
 
 
 def best_subspace(covariances: np.ndarray, chains: int) -> np.ndarray:
-    """Orthonormal Q (size, chains) with the most rate for `covariances` (user, size, size)."""
+    """Orthonormal Q (size, chains) with the most rate for `covariances` (user, size, size).
 
-    def scored(beams: np.ndarray, x: np.ndarray, steps: int) -> tuple[float, np.ndarray, np.ndarray]:
-        return *equivalent_rate(beams.conj().T @ covariances @ beams, x, steps), beams
-
-    # Jumps to the leading eigenvectors overshoot, so their weights are averaged and the best one is kept.
+    Jumping to the new leading eigenvectors would overshoot, so Q climbs by steps of subspace iteration.
+    """
     x = np.log1p(np.linalg.norm(covariances, axis=(1, 2)))
-    tried = []
-    for step in range(EIGEN_STEPS):
-        tried.append(scored(np.linalg.eigh(np.tensordot(np.exp(-x), covariances, 1))[1][:, -chains:], x, 4))
-        x = x + (tried[-1][1] - x) / (step + 2)
-    _, x, beams = max(tried, key=lambda each: each[0])
-    for _ in range(ASCENT_STEPS):
-        pulled = np.tensordot(np.exp(-x), covariances, 1) @ beams
-        _, x, beams = scored(np.linalg.qr(pulled + 1e-6 * beams)[0], x, 1)
+    beams = np.linalg.eigh(np.tensordot(np.exp(-x), covariances, 1))[1][:, -chains:]
+    for newton_steps in NEWTON_STEPS:
+        pulls = covariances @ beams
+        behind = beams.conj().T @ pulls
+        for _ in range(newton_steps):
+            x = _newton_step(behind, x)
+        beams = np.linalg.qr(np.einsum("k,kij->ij", np.exp(-x), pulls) + 1e-6 * beams)[0]
     return beams
 
 

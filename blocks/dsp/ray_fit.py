@@ -23,14 +23,18 @@ FEWEST_RAYS, MOST_RAYS = 48, 256
 # A far ray is modelled only if it stands out from all the leakage by this much.
 LEAK_SNR = 1.0
 NEAR_BONUS = 4.0
-MOST_ROUNDS = 30
-# Log-likelihoods: what is worth another round from a cold start, in all and for each ray; what one new ray
-# must promise, for each burst, to earn one later; and what shows that a user has gone.
-SETTLED, SETTLED_PER_RAY = 20.0, 0.5
+MOST_ROUNDS = 24
+# Log-likelihoods. A first sweep goes on while the new rays together promise enough. A later one takes one
+# round, unless a single new ray promises a surprise, which is counted for each burst.
+SETTLED, SETTLED_PER_RAY, STALLED_PER_RAY = 20.0, 0.5, 0.15
 SURPRISE = 6.0
+# A user has gone once the last sweeps give it this log-likelihood ratio.
 VANISHED = -12.0
 # The least noise power, against the strongest chain: double precision holds no more.
 DYNAMIC_RANGE = 2e-7
+STRONGEST_RAY = 30.0
+# A background that holds a path nulls it so sharply that no ray on the grid fits, unless it is loaded.
+LOADING = 0.05
 COHERENCE_RANGE = (0.05, 3.0)
 SURE_COVERAGE = 0.4
 
@@ -46,7 +50,7 @@ class RayFit:
         """(user, delay) of each waveform."""
         self.unit = 1.0
         self._length = training.shape[2]
-        self._scan = ResidualScan(views, self._waveforms)
+        self._scan = ResidualScan(views, self._waveforms[:, ::2])
         # Views that read the same bursts count the same evidence more than once.
         counted, once = (np.sum(views.coverage**2 * used, axis=0) for used in (views.near, views.scanned))
         self._redundancy = np.maximum(counted / np.maximum(once, 1e-30), 1)
@@ -58,21 +62,31 @@ class RayFit:
         cold = not any(0 < sweep - each <= memory for each in self._window)
         self._window = {each: old for each, old in self._window.items() if 0 < sweep - each < memory}
         self._window[sweep] = samples
-        self._given_noise = noise_power
-        self._load(cold)
+        self._given_noise, self._loading = noise_power, 0.0
+        self._take_window(cold)
         posterior = self._refit()
         if len(self._window) > 1:
             cold = self._level_changed(posterior, samples.shape[1])
             current = 1 if cold else self._current_sweeps(posterior)
             if current < len(self._window):
                 self._window = dict(list(self._window.items())[-current:])
-                self._load(cold)
+                self._take_window(cold)
                 posterior = self._refit()
+        self._loading = LOADING
+        posterior = self._grow(posterior)
+        # What is still unexplained is interference, and loading would hide the paths beside it.
+        if self._load_levels.max() > self.noise:
+            self._loading = 0.0
+            self._grow(posterior)
+
+    def _grow(self, posterior: Posterior) -> Posterior:
+        """Search and refit until new rays are not worth another round."""
         for rounds in range(1, MOST_ROUNDS + 1):
             self._search(posterior)
             if rounds == MOST_ROUNDS or self._settled(rounds, posterior.gain):
                 break
             posterior = self._refit()
+        return posterior
 
     def calibrated(self) -> Rays:
         """The rays, with the powers that really arrive, in the input's units.
@@ -85,14 +99,17 @@ class RayFit:
         return self.rays._replace(power=self.rays.power * share * self.unit)
 
     def _settled(self, rounds: int, gain: float) -> bool:
-        enough = SETTLED + SETTLED_PER_RAY * len(self.rays.power)
-        if rounds > 2 and gain < enough:
+        promise = self._proposal.promise
+        scale = min(self.bursts / 5, 1)
+        if rounds > 2 and gain < scale * (SETTLED + STALLED_PER_RAY * len(self.rays.power)):
             return True
-        if len(self._window) == 1:
-            return self._proposal.promise.sum() < enough
-        return self._proposal.promise.max(initial=0) < SETTLED + SURPRISE * self.bursts
+        if len(self._window) == 1 and promise.sum() > scale * (
+            SETTLED + SETTLED_PER_RAY * len(self.rays.power)
+        ):
+            return False
+        return promise.max(initial=0) < scale * SETTLED + SURPRISE * self.bursts
 
-    def _load(self, cold: bool) -> None:
+    def _take_window(self, cold: bool) -> None:
         """Take in the window's bursts, and carry the rays over to their unit unless starting `cold`."""
         bursts = np.concatenate(list(self._window.values()), axis=1)
         self.bursts = bursts.shape[1]
@@ -106,10 +123,7 @@ class RayFit:
             self._measure(background.covariance(self._bursts))
             return
         rays = self._proposal.rays
-        most = 100 * self._length / np.maximum(self.energy[rays.user, rays.delay], 1e-30)
-        self._proposal = self._proposal._replace(
-            rays=rays._replace(power=np.minimum(rays.power * change, most))
-        )
+        self._proposal = self._proposal._replace(rays=rays._replace(power=rays.power * change))
         self._measure(self._measured * change)
 
     def _measure(self, covariance: np.ndarray) -> None:
@@ -123,8 +137,11 @@ class RayFit:
 
     def _background(self) -> np.ndarray:
         """(view, d, d) a square root of the background's covariance."""
-        expected = self._leakage + self.noise * np.eye(self._leakage.shape[1])
-        return background.root(expected, self._measured, self.bursts * self._length)
+        identity = np.eye(self._leakage.shape[1])
+        expected = self._leakage + self.noise * identity
+        excess = background.excess(expected, self._measured, self.bursts * self._length)
+        self._load_levels = self._loading * np.linalg.norm(excess, axis=(1, 2), keepdims=True)
+        return np.linalg.cholesky(expected + excess + self._load_levels * identity)
 
     def _refit(self) -> Posterior:
         rays, price, _ = self._proposal
@@ -137,7 +154,8 @@ class RayFit:
         waveforms = self._waveforms.reshape(-1, self._length)[used]
         model = Model(responses @ whiten.swapaxes(1, 2), waveforms, rows, rays.user, included)
         whitened = whiten[:, None].astype(np.complex64) @ self._bursts
-        posterior = refit(whitened, model, rays.power, price * self._redundancy[rays.direction])
+        ceiling = STRONGEST_RAY * self._length / self.energy[rays.user, rays.delay].clip(1e-30)
+        posterior = refit(whitened, model, rays.power, price * self._redundancy[rays.direction], ceiling)
         self.rays = rays._replace(power=posterior.power).take(posterior.power > 0)
         self._coherence = posterior.coherence[posterior.power > 0]
         return posterior

@@ -14,6 +14,8 @@ kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 LEAST_GAIN = 0.1
 # Taking power away magnifies rounding errors, by at most this much in a step.
 STEEPEST_FALL = 300.0
+# Each ray has this much of its response to itself, or rounding errors could pass for new rays.
+NUGGET = 1e-6
 
 
 @kernel
@@ -70,12 +72,13 @@ def ascend(
     bursts: int,
     power: np.ndarray,
     price: np.ndarray,
+    ceiling: np.ndarray,
     order: np.ndarray,
 ) -> float:
     """Coordinate ascent on the log-likelihood less each ray's `price`; returns the gain.
 
     `tables` come for Sigma without any ray, and leave for the new `power`. slots: (ray, view) the ray's row
-    in each view's table, or -1. The rays are visited in `order`.
+    in each view's table, or -1. The rays are visited in `order`, and none passes its `ceiling`.
     """
     views = len(sizes)
     pivot = np.zeros((2, tables.shape[3]))
@@ -96,7 +99,7 @@ def ascend(
                 without = 1 / max(1 - old * seen, 1e-14)
                 gain[count], energy[count] = seen * without, total * without**2
                 count += 1
-        new = best_power(old, gain, energy, count, bursts)
+        new = min(best_power(old, gain, energy, count, bursts), ceiling[ray])
         worth = likelihood(new, gain, energy, count, bursts) - price[ray]
         if worth <= 0:
             new = worth = 0.0
@@ -136,6 +139,7 @@ def fill(
         for j in range(i + 1):
             inner = overlap(i, j, seen, rows, overlaps)
             table[0, i, bursts + j], table[1, i, bursts + j] = inner.real, inner.imag
+        table[0, i, bursts + i] *= 1 + NUGGET
 
 
 @kernel

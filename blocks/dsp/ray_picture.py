@@ -6,7 +6,7 @@ import numpy as np
 
 from scattermap.blocks.dsp.cell_kernels import blend, stamp
 from scattermap.blocks.dsp.ray_fit import RayFit
-from scattermap.blocks.dsp.rays import footprint
+from scattermap.blocks.dsp.rays import delay_of, footprint
 from scattermap.blocks.dsp.views import Views
 
 # The test averages over about the width of a scattering cluster.
@@ -14,8 +14,8 @@ TEST_BEAMWIDTHS = 2.5
 
 
 class Window(NamedTuple):
-    index: np.ndarray
-    """(angle, term) directions."""
+    directions: np.ndarray
+    """(angle, term)."""
     weights: np.ndarray
     """(angle, term) each row sums to 1."""
 
@@ -37,7 +37,7 @@ class RayPicture:
         """`positions` (angle + 1,) are the look angles and one more, as `rays.position` gives."""
         self._fit = fit
         antennas = fit.views.basis.shape[1]
-        usable, centres = fit.views.scanned.any(axis=0), positions[:-1]
+        usable, centres = fit.views.scanned.sum(axis=0) > 0, positions[:-1]
         cells = np.maximum(np.diff(positions), 1)
         test_width = min(TEST_BEAMWIDTHS / antennas, 0.5) * len(usable)
         self._cell = Window.around(centres, cells, usable)
@@ -49,13 +49,16 @@ class RayPicture:
     def draw(self) -> tuple[np.ndarray, np.ndarray]:
         """The power and the contrast, each (user, angle, tap)."""
         fit = self._fit
-        ratio = fit.scanned.ratio.copy()
+        # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
+        ratio = fit.scanned.ratio * fit.scanned.kept[:, None, None].astype(np.float32)
         # The second term is the noise that the ray absorbed.
         stamp(ratio, fit.rays.cells, fit.snr + fit.snr / (1 + fit.snr), self._lobe, True)
         ratio = np.ascontiguousarray(ratio[:, :, 1::2])
-        floor = (fit.unit / np.maximum(fit.scanned.sensitivity, 1e-15))[self._cell.index]
-        power = blend(ratio, self._cell.index, (self._cell.weights * floor).astype(np.float32))
-        power /= np.maximum(fit.energy[:, None, 1::2], 1e-30).astype(np.float32)
+        floor = (fit.unit / np.maximum(fit.scanned.sensitivity, 1e-15))[self._cell.directions]
+        power = blend(ratio, self._cell.directions, (self._cell.weights * floor).astype(np.float32))
+        power /= np.maximum(fit.energy[:, None, delay_of(np.arange(ratio.shape[2]))], 1e-30).astype(
+            np.float32
+        )
         return power, blend(ratio, *self._test)
 
 

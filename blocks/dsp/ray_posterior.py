@@ -43,10 +43,12 @@ class Posterior(NamedTuple):
     """(ray,) its user's power near the ray, over what independent rays of these amplitudes would give."""
 
 
-def refit(bursts: np.ndarray, model: Model, power: np.ndarray, price: np.ndarray) -> Posterior:
+def refit(
+    bursts: np.ndarray, model: Model, power: np.ndarray, price: np.ndarray, ceiling: np.ndarray
+) -> Posterior:
     """Raise the likelihood of `bursts` (view, burst, dimension, time) over the powers, from `power`.
 
-    A ray stays only if it adds more than its `price` to the log-likelihood.
+    A ray stays only if it adds more than its `price` to the log-likelihood. No power passes its `ceiling`.
     """
     views, count, size, length = bursts.shape
     view_of, ray_of = np.nonzero(model.included)
@@ -65,9 +67,9 @@ def refit(bursts: np.ndarray, model: Model, power: np.ndarray, price: np.ndarray
     for table, run, received in zip(tables, runs, bursts.conj().reshape(views, count, -1), strict=True):
         ray_kernels.fill(table, (signatures[run] @ received.T).conj(), seen[run], rows[run], overlaps)
 
-    power = power.copy()
+    power = np.minimum(power, ceiling)
     order = np.tile(np.arange(len(power)), PASSES)
-    gain = ray_kernels.ascend(tables, slots, sizes, count, power, price, order)
+    gain = ray_kernels.ascend(tables, slots, sizes, count, power, price, ceiling, order)
 
     prior = power[ray_of]
     matched = tables[view_of, 0, slot_of, :count] + 1j * tables[view_of, 1, slot_of, :count]

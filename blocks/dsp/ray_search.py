@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from scattermap.blocks.dsp.cell_kernels import peaks, stamp
-from scattermap.blocks.dsp.rays import Rays, footprint
+from scattermap.blocks.dsp.rays import STEPS_PER_CHIP, Rays, footprint
 from scattermap.blocks.dsp.residual_scan import Scanned
 from scattermap.blocks.dsp.views import Views
 
@@ -14,22 +14,25 @@ LONE_PRICE = 9.0
 NEIGHBOUR_PRICE = 3.0
 SURE_EVIDENCE = 12.0
 NEIGHBOUR_BEAMWIDTHS = 1.5
-NEIGHBOUR_DELAYS = 4
+NEIGHBOUR_CHIPS = 2
+FEW_BURSTS = 6
 CROWDED = 4.0
 # A known ray pays less than a new one, so that it does not come and go.
 KEEP_SHARE = 0.7
 # The most of a response that a known ray is taken to hide.
 DEEPEST_SHADOW = 0.97
-TRIED_IN_A_VIEW = 20
+PEAKS_IN_A_VIEW = 18
+REFINED_IN_A_VIEW = 8
+REFINED_SNR = 20.0
 
 
 class Proposal(NamedTuple):
     rays: Rays
-    """The known rays, then the new ones at zero power, most promising first."""
+    """The known rays, then the new ones at zero power."""
     price: np.ndarray
     """(ray,)."""
     promise: np.ndarray
-    """(new ray,) the likely gain in log-likelihood."""
+    """The likely gain in log-likelihood from each new ray that the scan found."""
 
     @classmethod
     def none(cls) -> Self:
@@ -37,36 +40,69 @@ class Proposal(NamedTuple):
 
 
 def propose(known: Rays, snr: np.ndarray, scanned: Scanned, views: Views) -> Proposal:
-    """Adds to the `known` rays, of matched-filter `snr`, the peaks of their residual that may pay."""
+    """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`."""
     lobe = footprint(views.basis.shape[1])
-    reach = int(NEIGHBOUR_BEAMWIDTHS * (len(lobe) // 2 + 1))
+    reach = len(lobe) // 2 + 1
     sure = (scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE).astype(float)
     shadow, support = np.zeros((2, *scanned.ratio.shape), np.float32)
     stamp(shadow, known.cells, DEEPEST_SHADOW * snr / (1 + snr), lobe, False)
-    stamp(support, known.cells, sure, np.ones((2 * reach + 1, 2 * NEIGHBOUR_DELAYS + 1)), True)
-    own = tuple(known.cells.T)
-    # A known ray's cell must not outshine its neighbours, nor vouch for itself.
-    shadow[own] = 0
-    support[own] -= sure
+    around = 2 * int(NEIGHBOUR_BEAMWIDTHS * reach) + 1, 2 * NEIGHBOUR_CHIPS * STEPS_PER_CHIP + 1
+    stamp(support, known.cells, sure, np.ones(around), True)
+    taken = _scanned_cells(known.take(known.delay % 2 == 0))
+    # A known ray's own cell must not outshine its neighbours.
+    shadow[taken] = 0
 
-    lone = np.interp(np.log(scanned.crowding), [0, np.log(CROWDED)], [LONE_PRICE, NEIGHBOUR_PRICE])
-    prices = np.column_stack([lone, np.full(len(lone), NEIGHBOUR_PRICE)])
+    # A few bursts cannot give much evidence for any one ray, until its neighbours have been found too.
+    cheap = NEIGHBOUR_PRICE * min(1, (scanned.looks.min() + 1) / FEW_BURSTS)
+    lone = np.interp(np.log(scanned.crowding), [0, np.log(CROWDED)], [LONE_PRICE, cheap])
+    prices = np.column_stack([lone, np.full(len(lone), cheap)])
     promise = peaks(scanned.ratio, shadow, support, scanned.looks, prices)
-    promise[own] = 0
-    direction, user, delay = _best_cells(promise, views)
-
-    rays = known.joined(Rays(user, delay, direction, np.zeros(len(user))))
-    price = prices[rays.direction, (support[tuple(rays.cells.T)] > 0).astype(int)]
-    price[: len(snr)] *= KEEP_SHARE
-    return Proposal(rays, price, promise[direction, user, delay])
-
-
-def _best_cells(promise: np.ndarray, views: Views) -> tuple[np.ndarray, ...]:
-    """The indices of the few most promising cells of each view, best first."""
+    promise[taken] = 0
     cells = np.flatnonzero(promise.ravel() > 0)
-    cells = cells[np.argsort(-promise.ravel()[cells], kind="stable")]
-    direction = cells // promise[0].size
-    rank = views.near[:, direction].cumsum(axis=1)[
-        views.coverage[:, direction].argmax(axis=0), np.arange(len(cells))
-    ]
-    return np.unravel_index(cells[rank <= TRIED_IN_A_VIEW], promise.shape)
+    direction, user, delay = np.unravel_index(cells, promise.shape)
+    found = _best(Rays(user, 2 * delay, direction, promise.ravel()[cells]), views, PEAKS_IN_A_VIEW)
+    between = _best(_between(known._replace(power=snr), reach, len(shadow)), views, REFINED_IN_A_VIEW)
+
+    new = between.joined(found)
+    rays = known.joined(new._replace(power=np.zeros(len(new.power))))
+    vouched = support[_scanned_cells(rays)] > np.pad(sure, (0, len(new.power)))
+    price = prices[rays.direction, vouched.astype(int)]
+    price[: len(snr)] *= KEEP_SHARE
+    return Proposal(rays, price, found.power)
+
+
+def _scanned_cells(rays: Rays) -> tuple[np.ndarray, ...]:
+    return rays.direction, rays.user, rays.delay // 2
+
+
+def _between(rays: Rays, reach: int, directions: int) -> Rays:
+    """The unscanned delays that lie between a strong ray and a neighbour of the same user.
+
+    Two rays half a chip apart stand in for one between them only to -20 dB. What they leave is the same in
+    every burst, and would be taken for other users' pilots.
+    """
+    stride = rays.delay.max(initial=0) + 4
+    keys = np.sort((rays.user * stride + rays.delay) * directions + rays.direction)
+
+    def count(of: Rays, shift: np.ndarray, within: int) -> np.ndarray:
+        centre = (of.user * stride + of.delay + shift) * directions + of.direction
+        return np.searchsorted(keys, centre + within, "right") - np.searchsorted(keys, centre - within)
+
+    strong = rays.take((rays.delay % 2 == 0) & (rays.power > REFINED_SNR))
+    both, side = strong.joined(strong), np.repeat([-1, 1], len(strong.power))
+    paired = count(both, 2 * side, reach - 1) + count(both, side, 2 * reach) > 0
+    return both._replace(delay=both.delay + side).take(
+        paired
+        & (count(both, side, reach // 4) == 0)
+        & (both.delay + side >= 0)
+        & (both.delay + side <= stride - 4)
+    )
+
+
+def _best(rays: Rays, views: Views, most: int) -> Rays:
+    """The `most` rays of each view that have the most power, strongest first."""
+    rays = rays.take(np.argsort(-rays.power, kind="stable"))
+    ranks = views.near[:, rays.direction].cumsum(axis=1)
+    return rays.take(
+        ranks[views.coverage[:, rays.direction].argmax(axis=0), np.arange(len(rays.power))] <= most
+    )

@@ -6,6 +6,10 @@ import numpy as np
 
 STEPS_PER_BEAMWIDTH = 4
 FEWEST_DIRECTIONS = 128
+# Every other step is scanned; rays reach those between by refinement.
+STEPS_PER_CHIP = 4
+CLUSTER_BEAMWIDTHS = 1.5
+BLUR_BEAMWIDTHS = 0.6
 
 
 class Rays(NamedTuple):
@@ -24,7 +28,7 @@ class Rays(NamedTuple):
 
     @property
     def cells(self) -> np.ndarray:
-        """(ray, 3) indices into an array of (direction, user, delay)."""
+        """(ray, 3) each ray's direction, user and delay."""
         return np.column_stack([self.direction, self.user, self.delay])
 
     def take(self, which: np.ndarray) -> "Rays":
@@ -45,14 +49,42 @@ def position(angles_deg: np.ndarray, antennas: int, spacing: float) -> np.ndarra
 
 
 def footprint(antennas: int) -> np.ndarray:
-    """(direction, delay) the power that a ray shows in the cells around its own, up to the first nulls."""
+    """(direction, delay) the power that a ray shows around its own place, out to the next independent one."""
     width = direction_count(antennas) / antennas
     reach = min(int(np.ceil(width)), direction_count(antennas) // 2) - 1
-    return np.outer(np.sinc(np.arange(-reach, reach + 1) / width), np.sinc([-0.5, 0, 0.5])) ** 2
+    return (
+        np.outer(np.sinc(np.arange(-reach, reach + 1) / width), np.sinc(np.arange(-2, 3) / STEPS_PER_CHIP))
+        ** 2
+    )
+
+
+def delay_of(taps: np.ndarray) -> np.ndarray:
+    """The rows of `pulses` that lie on `taps`."""
+    return STEPS_PER_CHIP * taps + STEPS_PER_CHIP // 2
 
 
 def pulses(taps: int) -> np.ndarray:
-    """(delay, tap) unit-norm taps of a ray at -0.5, 0, 0.5, ... taps - 0.5 chips. Row 2 l + 1 is tap l."""
-    shapes = np.sinc(np.arange(taps) - np.arange(-1, 2 * taps)[:, None] / 2)
-    shapes[1::2] = np.eye(taps)
+    """(delay, tap) the unit-norm taps of a ray at -0.5, -0.25, 0, ... taps - 0.5 chips."""
+    shapes = np.sinc(np.arange(taps) + 0.5 - np.arange(STEPS_PER_CHIP * taps + 1)[:, None] / STEPS_PER_CHIP)
+    shapes[delay_of(np.arange(taps))] = np.eye(taps)
     return shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
+
+
+def smooth_lags(powers: np.ndarray, antennas: int) -> np.ndarray:
+    """(row, antenna) the first column of the sum of power u u^H, for `powers` (row, direction).
+
+    The fit stands a few sharp rays in for a cluster, at places that chance picks. So a ray is blurred in
+    angle as far as it shares its surroundings with others, and one that stands alone stays sharp.
+    """
+    count = powers.shape[1]
+    reach = min(int(CLUSTER_BEAMWIDTHS * count / antennas), count // 2 - 1)
+    offsets = np.arange(-reach, reach + 1)
+    row, direction = np.nonzero(powers)
+    around = powers[row[:, None], (direction[:, None] + offsets) % count]
+    apart = 1 - around @ np.sinc(offsets * antennas / count) ** 2 / around.sum(axis=1)
+    blurred = np.zeros_like(powers)
+    blurred[row, direction] = powers[row, direction] * np.clip(2 * apart, 0, 1)
+    sharp_part, blurred_part = np.fft.rfft([powers - blurred, blurred])[..., :antennas].conj() / antennas
+    return sharp_part + blurred_part * np.exp(
+        -2 * (np.pi * BLUR_BEAMWIDTHS * np.arange(antennas) / antennas) ** 2
+    )

@@ -17,6 +17,8 @@ class Scanned(NamedTuple):
     """(direction,) the independent values that the ratio is the mean of."""
     crowding: np.ndarray
     """(direction,) the background over the noise power."""
+    kept: np.ndarray
+    """(direction,) the share of the background that the rays left in the residual, on average."""
 
 
 class ResidualScan:
@@ -55,9 +57,10 @@ class ResidualScan:
             np.matmul(parts.reshape(2 * bursts * size, -1), self._waveforms, out=matched.reshape(-1, columns))
             outer_products(matched, products)
             ratio[self._direction[run]] += forms[run] @ products[:, : ratio.shape[1]]
-        crowding = self._coverage / (noise * self._by_direction(np.sum(np.abs(seen) ** 2, axis=1)))
+        whole = self._by_direction(np.sum(np.abs(seen) ** 2, axis=1))
+        crowding = self._coverage / (noise * whole)
         looks = bursts * np.maximum(mean**2 / squares, 1)
-        return Scanned(ratio.reshape(self._shape), squares / mean, looks, crowding)
+        return Scanned(ratio.reshape(self._shape), squares / mean, looks, crowding, mean / whole)
 
     def _by_direction(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._direction, values, self._shape[0]).clip(1e-20)
