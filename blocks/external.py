@@ -2,9 +2,9 @@
 
 import logging
 import re
-from typing import Any
+from itertools import count
 
-from scattermap.blocks import Block, Frame, InputError, RunError, Settings, param, wire
+from scattermap.blocks import Block, Frame, InputError, Settings, param, wire
 from scattermap.blocks.errors import suggest
 
 _LOCAL = re.compile(r"ipc://.+|tcp://(localhost|127\.\d+\.\d+\.\d+):\d+")
@@ -32,27 +32,17 @@ class External(Block):
         vars(self).update(inputs={"in": self._kind("takes")}, outputs={"out": self._kind("gives")})
 
     def start(self) -> None:
-        import zmq
+        from scattermap.blocks.io.request_link import RequestLink
 
-        self._socket: Any = zmq.Context.instance().socket(zmq.REQ)
-        self._socket.linger = 0
-        self._address, self._sequence = self.params.address, 0
-        try:
-            self._socket.connect(self._address)
-        except zmq.ZMQError as error:
-            self.close()
-            raise InputError(f"address: {error.strerror}") from None
+        self._link = RequestLink(self.params.address)
+        self._sequence = count()
 
     def retuned(self) -> None:
-        if self.params.address != self._address:
+        if self.params.address != self._link.address:
             raise InputError("address: replace the block to change it")
 
     def process(self, frame: Frame) -> Frame | None:
-        self._socket.send_multipart(wire.encode(frame, self._sequence), copy=False)
-        self._sequence += 1
-        if not self._socket.poll(round(1000 * self.params.timeout_s)):
-            raise RunError(f"no reply from {self._address} within {self.params.timeout_s:g} s")
-        parts = self._socket.recv_multipart(copy=False)
+        parts = self._link.ask(wire.encode(frame, next(self._sequence)), self.params.timeout_s)
         if not any(map(len, parts)):
             return None
         try:
@@ -60,13 +50,13 @@ class External(Block):
             reply.check(self.system)
         except InputError as error:
             if not self.counters["malformed"]:
-                logging.getLogger(__name__).warning("%s: skipped a reply: %s", self._address, error)
+                logging.getLogger(__name__).warning("%s: skipped a reply: %s", self._link.address, error)
             self.counters.update(malformed=1, dropped=1)
             return None
         return reply
 
     def close(self) -> None:
-        self._socket.close()
+        self._link.close()
 
     def _kind(self, key: str) -> type[Frame]:
         name, known = getattr(self.params, key), wire.known_kinds()

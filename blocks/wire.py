@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
-from functools import cache
+from functools import cache, lru_cache
 from math import prod
 from typing import Any, get_args, get_type_hints
 from weakref import WeakKeyDictionary
@@ -79,6 +79,15 @@ def decode_body(header: dict[str, Any], buffers: Sequence[Any], expected: type[F
     return frame
 
 
+def prepare(kind: Any) -> None:
+    """Build the checks that decoding needs, so that the first frame is no slower than the rest."""
+    for name, annotation in _annotations(kind).items():
+        if name in _outline(kind)[1] and name not in kind.arrays:
+            _validator(kind, name)
+            if (nested := _frame_within(annotation)) and not issubclass(kind, nested):
+                prepare(nested)
+
+
 def size_of(frame: Frame) -> int:
     """Bytes in the frame's arrays, nested frames included."""
     return sum(
@@ -145,7 +154,8 @@ def _describe(frame: Frame, buffers: list[memoryview]) -> dict[str, Any]:
 def _build(header: dict[str, Any], buffers: Iterator[Any], expected: type[Frame], depth: int) -> Frame:
     if depth > MAX_DEPTH:
         raise ValueError(f"frames are nested more than {MAX_DEPTH} deep")
-    lineage, known = [header["kind"], *header.get("bases", ())], known_kinds(expected)
+    lineage = [header["kind"], *header.get("bases", ())]
+    known = {expected.__name__: expected} if lineage[0] == expected.__name__ else known_kinds(expected)
     kind: Any = next((known[name] for name in lineage if name in known), None)
     if kind is None:
         raise ValueError(f"expected {expected.__name__}, not {lineage[0]!r}")
@@ -164,7 +174,7 @@ def _build(header: dict[str, Any], buffers: Iterator[Any], expected: type[Frame]
     return frame
 
 
-def _array(entry: dict[str, Any], buffer: Any, kind: type[Frame]) -> np.ndarray:
+def _array(entry: dict[str, Any], buffer: Any, kind: Any) -> np.ndarray:
     name, shape = entry["name"], entry["shape"]
     if buffer is None:
         raise ValueError(f"no buffer for {name}")
@@ -192,6 +202,7 @@ def _annotations(kind: Any) -> dict[str, Any]:
         return {}
 
 
+@lru_cache(maxsize=4096)
 def _validator(kind: Any, name: str) -> Callable[[Any], Any]:
     return _adapter(_annotations(kind).get(name, Any))
 

@@ -57,6 +57,11 @@ class Chain:
         """The graph as it is now, changes included."""
         return self._supervisor.plan
 
+    @property
+    def outcome(self) -> Summary | BaseException | None:
+        """The summary, or the error that ended the run, or None while it runs. Never raises."""
+        return self._outcome
+
     def stop(self) -> None:
         """Stop the sources and let the frames in flight drain. Returns at once."""
         self._supervisor.stopping = True
@@ -75,7 +80,11 @@ class Chain:
         return self._supervisor.status()
 
     def latest(self, kind: type[AnyFrame]) -> AnyFrame | None:
-        """A frame of that type from the last fraction of a second. Never bursts or samples."""
+        """A recent frame of that type, never bursts or samples.
+
+        A type that is being asked for is renewed four times a second, and the others every few seconds.
+        """
+        self._supervisor.asked_at[kind.__name__] = time.monotonic()
         with self._supervisor.lock:
             return newest(self._supervisor.results.frames(), kind)
 

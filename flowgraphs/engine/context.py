@@ -1,6 +1,6 @@
 """What the blocks of one process share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -40,3 +40,5 @@ class Context:
     stopping: bool = False
     limit_reached: bool = False
     """Some block has made a frame past the last sweep."""
+    watched: Sequence[str] = ()
+    """The frame types that someone has lately asked the supervisor for."""

@@ -21,8 +21,7 @@ class Driver:
         self._name, self._pulse, self._tally = name, pulse, tally
         self._idle_since: float | None = None
         self.in_call = False
-        self.blocked = False
-        """The time between calls is spent waiting for room in an output."""
+        self._blocked = False
         self.patient = False
         """The block may wait on something outside for as long as it likes."""
 
@@ -41,12 +40,18 @@ class Driver:
             self._tally.working_s += self._idle_since - began
             self._pulse.longest_s = max(self._pulse.longest_s * FADE, self._idle_since - began)
 
+    def wait_on_output(self, blocked: bool) -> None:
+        """Say whether the time from now on is spent waiting for room in an output, or for input."""
+        if blocked != self._blocked:
+            self.account()
+            self._blocked = blocked
+
     def account(self) -> None:
         """Book the time since the last call as waiting."""
         if self._idle_since is not None and not self._tally.ended:
             now = time.perf_counter()
             waited, self._idle_since = now - self._idle_since, now
-            if self.blocked:
+            if self._blocked:
                 self._tally.waiting_output_s += waited
             else:
                 self._tally.waiting_input_s += waited

@@ -1,7 +1,9 @@
 """Takes the frames that a block returns to its edges, and copies to whoever watches."""
 
+import time
 from collections import deque
 from dataclasses import dataclass
+from random import uniform
 
 from scattermap.blocks import Block, Bursts, Event, Frame, RunError, Samples, Score
 from scattermap.blocks.wire import size_of
@@ -13,6 +15,7 @@ from scattermap.flowgraphs.engine.ledger import SeatTally
 KEPT_FRAMES = 4
 KEPT_BYTES = 2**24
 MAX_TAP_BYTES = 2**28
+UNWATCHED_S = 3.0
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Emitter:
         self._pending: list[Outlet] = []
         self._recent: dict[str, deque[Frame]] = {}
         self._unshown: set[str] = set()
+        self._show_due: dict[str, float] = {}
         self._taps: list[_Tap] = []
 
     def attach(self, block: Block, ports: dict[int, str]) -> None:
@@ -73,7 +77,7 @@ class Emitter:
         frame, size = self._unsent
         full = []
         for outlet in self._pending:
-            if outlet.has_room(size):
+            if outlet.make_room(size):
                 outlet.send(frame, size)
             elif outlet.lane.drops:
                 outlet.tally.dropped += 1
@@ -109,10 +113,16 @@ class Emitter:
             outlet.mark()
 
     def show(self) -> None:
-        """Post the newest frame of each port, if it has not been posted."""
-        while self._unshown:
-            port = self._unshown.pop()
-            self._context.post({"is": "latest", "seat": self._seat, "port": port}, self._recent[port][-1])
+        """Post the newest frame of each port that someone watches, and of the others now and then."""
+        now, watched = time.monotonic(), self._context.watched
+        for port in list(self._unshown):
+            frame = self._recent[port][-1]
+            is_watched = any(kind.__name__ in watched for kind in type(frame).__mro__)
+            if is_watched or now >= self._show_due.get(port, 0):
+                # At random, so that the processes do not all send at the same moment.
+                self._show_due[port] = now + UNWATCHED_S * uniform(0.5, 1)
+                self._unshown.remove(port)
+                self._context.post({"is": "latest", "seat": self._seat, "port": port}, frame)
 
     def tap(self, request: int, port: str, count: int) -> None:
         """Post the next `count` frames of `port`. A count of 0 ends the tap."""

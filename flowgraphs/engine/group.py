@@ -5,6 +5,8 @@ import os
 import time
 from collections.abc import Mapping
 from functools import partial
+from math import inf
+from random import uniform
 
 from scattermap.blocks import Block, InputError, RunError
 from scattermap.flowgraphs.engine.changes import make_change
@@ -14,8 +16,9 @@ from scattermap.flowgraphs.engine.lanes import Inlet, Intake, Outlet
 from scattermap.flowgraphs.engine.ledger import Ledger, ReceiverTally, SeatTally, SenderTally
 from scattermap.flowgraphs.engine.node import Node
 
-REPORT_S = 0.1
-SHOW_S = 0.2
+REPORT_S = 0.25
+# A group that has gone quiet reports early, as it may be part of a standstill.
+QUIET_S = 0.06
 
 
 class Group:
@@ -54,16 +57,32 @@ class Group:
         self._receivers = [node for node in reversed(self.nodes.values()) if not node.is_source]
         self._sources = [node for node in self.nodes.values() if node.is_source]
         self._obeyed: dict[str, int] = {}
-        self.report_due = self._show_due = 0.0
+        self._report_due = 0.0
+        self._quiet_due = inf
 
     @property
     def done(self) -> bool:
         return all(node.done for node in self.nodes.values())
 
+    @property
+    def is_blocked(self) -> bool:
+        return any(node.emitter.full for node in self.nodes.values())
+
     def step(self) -> bool:
         """Do one piece of work. False if there is none."""
-        if any(node.step() for node in self._receivers):
-            return True
+        moved = self._step()
+        if moved:
+            self._quiet_due = time.monotonic() + QUIET_S
+        return moved
+
+    @property
+    def report_due(self) -> float:
+        return min(self._report_due, self._quiet_due)
+
+    def _step(self) -> bool:
+        for node in self._receivers:
+            if node.step():
+                return True
         for _ in range(len(self._sources)):
             self._sources.append(self._sources.pop(0))
             if self._sources[-1].step():
@@ -81,6 +100,7 @@ class Group:
             context.going |= order["going"]
             context.stopping |= order["stopping"]
             context.limit_reached |= order["limit_reached"]
+            context.watched = order["watched"]
             if order["pace"] != context.run.pace:
                 context.run = context.run.model_copy(update={"pace": order["pace"]})
                 for node in self._sources:
@@ -97,13 +117,11 @@ class Group:
 
     def report(self) -> None:
         """Post the state of every node and lane, as it is at one instant."""
-        context, now = self.context, time.monotonic()
-        self.report_due = now + REPORT_S
-        if now >= self._show_due:
-            self._show_due = now + SHOW_S
-            for node in self.nodes.values():
-                node.emitter.show()
-        state = {name: getattr(context, name) for name in ("going", "stopping", "limit_reached")}
+        context = self.context
+        self._report_due, self._quiet_due = time.monotonic() + REPORT_S * uniform(0.8, 1), inf
+        for node in self.nodes.values():
+            node.emitter.show()
+        state = {name: getattr(context, name) for name in ("going", "stopping", "limit_reached", "watched")}
         context.post(
             {
                 "is": "report",

@@ -18,6 +18,8 @@ from scattermap.flowgraphs.engine.spawning import spawn
 from scattermap.flowgraphs.engine.tables import RunSettings
 
 QUIET_S = 60.0
+# An idle worker beats at least this often.
+IDLE_BEAT_S = 0.3
 EXIT_GRACE_S = 2.0
 SLOW_CALL_FACTOR = 5
 LENIENT_WAIT_S = 20.0
@@ -47,13 +49,22 @@ class _Worker:
     def spawn(self) -> None:
         self._pulse.lenient, self._pulse.patient = True, False
         self.child = spawn("scattermap.flowgraphs.engine.worker", self._file, self._launch, self.name)
-        self.born = time.monotonic()
+        self._born = self._beat_at = time.monotonic()
         self._beats = -1
+
+    @property
+    def worked_s(self) -> float:
+        return self._beat_at - self._born
 
     def fault(self, hang_s: float, tick_s: float) -> str | None:
         code = self.child.poll()
         if code is not None:
             return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+        if self._pulse.beats != self._beats:
+            self._beats, self._beat_at = self._pulse.beats, time.monotonic()
+            self._asleep_s = self._stopped_s = 0.0
+            self._cpu_before: float | None = None
+            return None
         with suppress(psutil.Error):
             if hang_s and self._hangs(hang_s, tick_s):
                 return "hung (if it is only slow, raise run.hang_s)"
@@ -61,9 +72,7 @@ class _Worker:
 
     def _hangs(self, hang_s: float, tick_s: float) -> bool:
         """Time that the process spends waiting for a core or a disk is not held against it."""
-        if self._pulse.beats != self._beats:
-            self._beats, self._asleep_s, self._stopped_s = self._pulse.beats, 0.0, 0.0
-            self._cpu_before: float | None = None
+        if time.monotonic() - self._beat_at < IDLE_BEAT_S:
             return False
         process = psutil.Process(self.child.pid)
         with process.oneshot():
@@ -71,10 +80,10 @@ class _Worker:
         self._cpu_before = cpu_s if self._cpu_before is None else self._cpu_before
         self._asleep_s += tick_s * (status == psutil.STATUS_SLEEPING and not self._pulse.patient)
         self._stopped_s += tick_s * (status == psutil.STATUS_STOPPED)
-        limit = max(hang_s, SLOW_CALL_FACTOR * self._pulse.longest_s)
+        limit = max(hang_s, SLOW_CALL_FACTOR * self._pulse.longest_s) - IDLE_BEAT_S
         wait_s, work_s = (LENIENT_WAIT_S, LENIENT_WORK_S) if self._pulse.lenient else (0, 0)
         return bool(
-            self._stopped_s > hang_s / 2
+            self._stopped_s > max(hang_s / 2 - IDLE_BEAT_S, 0)
             or self._asleep_s > max(limit, wait_s)
             or cpu_s - self._cpu_before > max(limit, work_s)
         )
@@ -125,7 +134,7 @@ class Keeper:
         for worker in self._workers:
             if fault := worker.fault(self._run.hang_s, tick_s):
                 worker.kill()
-                worker.failures = 1 + worker.failures * (now - worker.born < QUIET_S + self._run.hang_s)
+                worker.failures = 1 if worker.worked_s > QUIET_S else worker.failures + 1
                 if worker.failures > self._run.restart_limit:
                     limit = f"run.restart_limit ({self._run.restart_limit})"
                     raise RunError(f"block '{worker.name}' {fault}, and has used up {limit}")

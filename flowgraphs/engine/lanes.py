@@ -39,8 +39,11 @@ class Outlet:
         self.lane, self.tally = lane, tally
         self.ended = False
         self.turn = 0
+        self.refresh: Callable[[], None] = lambda: None
+        """Reads the acknowledgements that have come. They are of no interest until room runs out."""
         self._sizes: deque[int] = deque()
         self._bytes = 0
+        self._marked = -1
 
     @property
     def acknowledged(self) -> int:
@@ -52,6 +55,15 @@ class Outlet:
             len(self._sizes) < lane.max_frames and self._bytes + size <= lane.max_bytes
         )
 
+    def make_room(self, size: int) -> bool:
+        if not self.has_room(size):
+            self.refresh()
+        if self.has_room(size):
+            return True
+        if len(self._sizes) < self.lane.max_frames and self._marked != self.tally.sent:
+            self.mark()  # Full by bytes, with perhaps too few frames for the receiver to acknowledge unasked.
+        return False
+
     def send(self, frame: Frame, size: int) -> None:
         self._sizes.append(size)
         self._bytes += size
@@ -59,6 +71,7 @@ class Outlet:
         self.link.carry(self.tally.sent - 1, self.turn, frame)
 
     def mark(self) -> None:
+        self._marked = self.tally.sent
         self.link.mark(self.tally.sent, self.turn, self.ended)
 
     def acknowledge(self, position: int) -> None:
@@ -77,7 +90,9 @@ class Inlet:
         self.lane, self.tally = lane, tally
         self.acknowledge: Callable[[int], None] = lambda position: None
         self.queue: deque[Parcel] = deque()
-        self.arrived = self.settled
+        self.batch = 1
+        """Frames to settle before one acknowledgement, unless a mark has asked for it."""
+        self.arrived = self._acknowledged = self._asked = self.settled
         self.turn = 0
         self.ended = False
 
@@ -97,6 +112,7 @@ class Inlet:
     def mark(self, sequence: int, turn: int, ended: bool) -> None:
         if sequence >= self.arrived:
             self.arrived, self.turn, self.ended = sequence, turn, ended or self.ended
+        self._asked = self.arrived
         self._settle()
 
     def pop(self) -> None:
@@ -109,7 +125,10 @@ class Inlet:
 
     def _settle(self) -> None:
         self.tally.lost += (self.queue[0].sequence if self.queue else self.arrived) - self.settled
-        self.acknowledge(self.settled)
+        settled = self.settled
+        if settled <= self._asked or settled - self._acknowledged >= self.batch:
+            self._acknowledged = settled
+            self.acknowledge(settled)
 
 
 class Intake:

@@ -1,8 +1,10 @@
-"""Two requests to Linux that Python has no call for. Elsewhere they do nothing."""
+"""Requests to Linux about memory, scheduling and a process's life. Elsewhere they do nothing."""
 
 import ctypes
+import os
 import signal
 import sys
+from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _PR_SET_PDEATHSIG = 1
@@ -13,6 +15,13 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**28)
+
+
+def yield_on_waking() -> None:
+    """A thread that wakes lets a running kernel finish its time slice, so that it keeps its cache."""
+    if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def die_with_parent() -> None:

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from scattermap.blocks import Block, Frame, RunError, Samples, Source
+from scattermap.blocks import Block, Frame, InputError, RunError, Samples, Source
 from scattermap.flowgraphs.engine.context import Context
 from scattermap.flowgraphs.engine.driver import Driver, forgiving, frames_of, open_block
 from scattermap.flowgraphs.engine.emitter import Emitter
+from scattermap.flowgraphs.engine.failures import failure
 from scattermap.flowgraphs.engine.job import Role
 from scattermap.flowgraphs.engine.lanes import Inlet, Intake, Outlet
 from scattermap.flowgraphs.engine.ledger import SeatTally, as_dict
@@ -84,8 +85,7 @@ class Node:
             return False
         task()
         self.steps += 1
-        self.driver.account()
-        self.driver.blocked = bool(self.emitter.full)
+        self.driver.wait_on_output(bool(self.emitter.full))
         return True
 
     @property
@@ -109,7 +109,7 @@ class Node:
     def _install(self, block: Block, role: Role) -> None:
         self.block, self.role = block, role
         self.is_source = isinstance(block, Source)
-        self.driver.patient = getattr(block, "patient", False)
+        self.driver.patient = block.patient
         self._is_stream = any(issubclass(block.outputs[port], Samples) for port in role.outputs.values())
         self._finished = False
         self._untried: set[int | None] = {None, *role.inputs}
@@ -155,9 +155,8 @@ class Node:
     def _awaited(self) -> str | None:
         try:
             return self.block.waits_for()
-        except Exception:
-            with self.driver.blamed():
-                raise
+        except Exception as error:
+            raise failure(self.role.name, error) from error
 
     def _eligible(self, awaited: str | None) -> list[Intake]:
         return [each for each in self.intakes if awaited in (None, self.role.inputs[each.edge])]
@@ -205,8 +204,10 @@ class Node:
     def _advance(self) -> None:
         frame = self.driver.call(self._next_frame, lenient=self._lenient)
         if frame is not None and self._admits(frame):
-            with self.driver.blamed():
+            try:
                 self.emitter.emit(self.emitter.port_of(frame), frame)
+            except InputError as error:
+                raise failure(self.role.name, error) from None
             self._count_sweep(frame)
             if self.context.on_frame:
                 self.context.on_frame(self.role.name, frame)

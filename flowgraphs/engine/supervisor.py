@@ -19,6 +19,7 @@ from scattermap.flowgraphs.engine.standstill import stuck_seats
 from scattermap.flowgraphs.engine.summary import Summary
 
 STARVED_WARNING_S = 3.0
+WATCHED_S = 10.0
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,8 @@ class Supervisor:
         self.monitor = Monitor(plan)
         self.results = Results(plan.layout.seats)
         self.stopping = False
+        self.asked_at: dict[str, float] = {}
+        """When the newest frame of each type was last asked for."""
         self._limit_reached = False
         self._requests: dict[int, SimpleQueue[Any]] = {}
         self._numbers = count()
@@ -70,10 +73,12 @@ class Supervisor:
 
     def state(self) -> Message:
         """What every process should know."""
+        recently = time.monotonic() - WATCHED_S
         return {
             "going": self.monitor.began is not None,
             "stopping": self.stopping,
             "limit_reached": self._limit_reached,
+            "watched": sorted(kind for kind, at in self.asked_at.copy().items() if at > recently),
             "pace": self.plan.run.pace,
         }
 

@@ -12,7 +12,7 @@ from scattermap.blocks import Frame, InputError, wire
 from scattermap.flowgraphs.engine.group import Group
 from scattermap.flowgraphs.engine.lanes import Inlet, Outlet
 from scattermap.flowgraphs.engine.layout import Address
-from scattermap.flowgraphs.engine.sockets import Network, try_send, waiting
+from scattermap.flowgraphs.engine.sockets import Network, try_send, waiting, widen
 
 MAX_COUNT = 2**62
 
@@ -39,9 +39,16 @@ class Transport:
         self._inlets = {number: each for number, each in group.inlets.items() if number not in group.outlets}
         self._max_bytes = int(group.context.run.max_frame_mb * 2**20)
         self._acknowledged: dict[int, int] = {}
+        self._widened: set[zmq.Socket[bytes]] = set()
         self._warned = False
         self.readers: dict[zmq.Socket[bytes], Any] = {}
         """What to call when each socket has messages."""
+        self.acknowledgers: dict[zmq.Socket[bytes], Any] = {}
+        """The same for sockets that are worth waking for only while an outlet is full."""
+        for inlet in self._inlets.values():
+            wire.prepare(self._kind(inlet))
+            # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
+            inlet.batch = 1 if inlet.lane.drops else (inlet.lane.max_frames + 1) // 2
 
     def listen(self, path: Path, address: Address | None) -> None:
         if self._inlets:
@@ -53,17 +60,22 @@ class Transport:
             if number not in self._group.inlets:
                 dealer = self._network.call(peers[number])
                 outlet.link = SocketLink(dealer, self._run, number)
-                self.readers[dealer] = partial(self._read_acknowledgements, dealer, outlet)
+                outlet.refresh = partial(self._read_acknowledgements, dealer, outlet)
+                self.acknowledgers[dealer] = outlet.refresh
 
     def remind(self) -> None:
         """Repeat the position on each lane that has not moved, in case something was lost on it."""
         for number, outlet in self._group.outlets.items():
+            outlet.refresh()
             if self._acknowledged.get(number) == outlet.acknowledged or outlet.ended:
                 outlet.mark()
             self._acknowledged[number] = outlet.acknowledged
 
     def _read_acknowledgements(self, dealer: "zmq.Socket[bytes]", outlet: Outlet) -> None:
         for parts in waiting(dealer):
+            if dealer not in self._widened:
+                self._widened.add(dealer)
+                widen(dealer, parts[0])
             try:
                 outlet.acknowledge(_count(wire.read_header(parts[0]), "sequence"))
             except InputError as error:
@@ -89,10 +101,13 @@ class Transport:
             return
         if sum(map(len, buffers)) > self._max_bytes:
             raise InputError("oversized frame: past run.max_frame_mb")
-        node = self._group.nodes[inlet.lane.receiver]
-        frame = wire.decode_body(header, buffers, node.block.inputs[node.role.inputs[inlet.lane.edge]])
-        frame.check(node.context.system)
+        frame = wire.decode_body(header, buffers, self._kind(inlet))
+        frame.check(self._group.context.system)
         inlet.carry(sequence, turn, frame)
+
+    def _kind(self, inlet: Inlet) -> type[Frame]:
+        node = self._group.nodes[inlet.lane.receiver]
+        return node.block.inputs[node.role.inputs[inlet.lane.edge]]
 
     def _skip(self, seat: str, error: InputError) -> None:
         self._group.nodes[seat].tally.malformed += 1

@@ -44,6 +44,7 @@ class Uplink(logging.Handler):
                 raise
             return  # A frame that stays within its process need not have a form on the wire.
         if message["is"] in messages.PERISHABLE:
+            self._send_unsent()
             try_send(self.socket, parts)
         else:
             self._unconfirmed.append(parts)

@@ -24,7 +24,7 @@ from scattermap.flowgraphs.engine.job import Job
 from scattermap.flowgraphs.engine.keys import read_keys
 from scattermap.flowgraphs.engine.layout import Address
 from scattermap.flowgraphs.engine.ledger import Ledger, Pulse
-from scattermap.flowgraphs.engine.native import keep_freed_memory
+from scattermap.flowgraphs.engine.native import keep_freed_memory, yield_on_waking
 from scattermap.flowgraphs.engine.sockets import Network
 from scattermap.flowgraphs.engine.spawning import settle_in
 from scattermap.flowgraphs.engine.tables import RunSettings
@@ -33,6 +33,8 @@ from scattermap.flowgraphs.engine.uplink import Uplink
 
 ORPHAN_GRACE_S = 3.0
 WATCH_S = 0.4
+# A worker that has work looks at its sockets only this often.
+BUSY_POLL_S = 0.02
 
 _STDIN = 0
 _COMPILERS = (f"{os.sep}numba{os.sep}core{os.sep}", "<frozen importlib")
@@ -45,7 +47,7 @@ class Worker:
         self._ledger = Ledger(self._folder / f"{self._number}.ledger")
         supervisor = Address(*launch["main"]) if launch["main"] else self._folder / "supervisor"
         self._uplink = Uplink(network, supervisor, launch["process"], self._run)
-        self._poller = zmq.Poller()
+        self._poller, self._full_poller = zmq.Poller(), zmq.Poller()
         self._readers: dict[Any, Callable[[], None]] = {}
         self._listen(_STDIN, sys.exit)
         self._listen(self._uplink.socket, self._read_orders)
@@ -86,6 +88,9 @@ class Worker:
         transport.connect({lane: self._peer(peer) for lane, peer in assignment["peers"].items()})
         for socket, reader in transport.readers.items():
             self._listen(socket, reader)
+        for socket, reader in transport.acknowledgers.items():
+            self._full_poller.register(socket, zmq.POLLIN)
+            self._readers[socket] = reader
         stack.callback(group.close)
         for node in group.nodes.values():
             node.start()
@@ -98,7 +103,7 @@ class Worker:
         return self._folder / f"{peer}.in" if isinstance(peer, int) else Address(*peer)
 
     def _serve(self, group: Group, transport: Transport) -> None:
-        was_done = False
+        was_done, poll_due = False, 0.0
         while True:
             held_up = self._uplink.is_backed_up
             moved = not held_up and group.step()
@@ -108,15 +113,22 @@ class Worker:
                 self._uplink.post_warnings()
                 transport.remind()
                 group.report()
-            self._wait(0 if moved else REPORT_S if held_up else group.idle_s())
+            if not moved:
+                self._wait(REPORT_S if held_up else group.idle_s(), group.is_blocked)
+            elif time.monotonic() >= poll_due:
+                self._wait(0, group.is_blocked)
+            else:
+                continue
+            poll_due = time.monotonic() + BUSY_POLL_S
 
     def _listen(self, source: Any, reader: Callable[[], None]) -> None:
         self._poller.register(source, zmq.POLLIN)
+        self._full_poller.register(source, zmq.POLLIN)
         self._readers[source] = reader
 
-    def _wait(self, seconds: float) -> None:
+    def _wait(self, seconds: float, for_room: bool = False) -> None:
         self._ledger.pulse.beats += 1
-        for source, _ in self._poller.poll(ceil(1000 * seconds)):
+        for source, _ in (self._full_poller if for_room else self._poller).poll(ceil(1000 * seconds)):
             self._readers[source]()
 
     def _pause(self) -> None:
@@ -151,6 +163,7 @@ def _main() -> None:
     launch = settle_in()
     faulthandler.enable()
     keep_freed_memory()
+    yield_on_waking()
     with Network(read_keys(Path(launch["key_file"])) if launch["key_file"] else None) as network:
         Worker(launch, network).run()
 
