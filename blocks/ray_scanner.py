@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -6,10 +6,6 @@ from scattermap.blocks import InputError, Profile, Sweep, System, param
 from scattermap.blocks.dsp.rays import direction_count, position
 from scattermap.blocks.ray_frames import RayList, RayProfile
 from scattermap.blocks.scanner import Scanner
-
-if TYPE_CHECKING:
-    from scattermap.blocks.dsp.ray_fit import RayFit
-    from scattermap.blocks.dsp.ray_picture import RayPicture
 
 MAX_GRID_CELLS = 2**27
 
@@ -27,8 +23,7 @@ class RayScanner(Scanner):
         )
         memory: int = param(5, "Sweeps that the rays are fitted to", unit="sweeps", ge=1, le=64)
 
-    _fit: "RayFit | None" = None
-    _shared = False
+    _shared: bool | None = None
 
     def check(self) -> None:
         super().check()
@@ -49,7 +44,7 @@ class RayScanner(Scanner):
         tiny.process(Sweep(samples=np.ones((1, 1, 2, tiny.system.burst_length))))
 
     def start(self) -> None:
-        self._fit = None
+        self._shared = None
         if self.params.method != "rays":
             super().start()
 
@@ -61,23 +56,23 @@ class RayScanner(Scanner):
         if self.params.method != "rays":
             return super().process(frame)
         samples = self.whitened(frame)
-        if self._fit is None or self._shared != frame.shared:
-            self._fit, self._picture = self._prepare(frame.shared)
-            self._shared = frame.shared
-        fit = self._fit
-        fit.update(frame.sweep, fit.views.samples(samples), self.params.memory, self.system.noise_power)
-        power, contrast = self._picture.draw()
+        if self._shared != frame.shared:
+            self._prepare(frame.shared)
+        given = self.system.noise_power
+        fitted = self._fit.update(frame.sweep, self._views.samples(samples), self.params.memory, given)
+        power, contrast = self._picture.draw(fitted)
         return RayProfile(
             **frame.stamp,
             power=power,
-            noise_power=self.system.noise_power or fit.noise * fit.unit,
-            fitted=RayList(**fit.calibrated()._asdict()),
+            noise_power=given or fitted.noise_power,
+            fitted=RayList(**fitted.rays._asdict()),
             contrast=contrast,
             modes=self._picture.modes,
-            bursts=fit.bursts,
+            bursts=fitted.bursts,
         )
 
-    def _prepare(self, shared: bool) -> tuple["RayFit", "RayPicture"]:
+    def _prepare(self, shared: bool) -> None:
+        """Start a new fit, for sweeps whose sub-sectors do or do not share their bursts."""
         from scattermap.blocks.dsp.ray_fit import RayFit
         from scattermap.blocks.dsp.ray_picture import RayPicture
         from scattermap.blocks.dsp.views import Views
@@ -85,6 +80,8 @@ class RayScanner(Scanner):
         system = self.system
         edges_deg = system.first_angle_deg + system.angle_step_deg * np.arange(system.angles + 1)
         positions = position(edges_deg, system.antennas, system.spacing)
-        views = Views.of(system.search, positions, system.spacing, shared)
-        fit = RayFit(views, system.training(system.burst_length))
-        return fit, RayPicture(fit, positions)
+        training = system.training(system.burst_length)
+        self._views = Views.of(system.search, positions, system.spacing, shared)
+        self._fit = RayFit(self._views, training)
+        self._picture = RayPicture(self._views, positions, np.sum(np.abs(training) ** 2, axis=2))
+        self._shared = shared

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from scattermap.blocks.dsp.cell_kernels import blend, stamp
-from scattermap.blocks.dsp.ray_fit import RayFit
-from scattermap.blocks.dsp.rays import delay_of, footprint
+from scattermap.blocks.dsp.ray_fit import Fitted
+from scattermap.blocks.dsp.rays import footprint
 from scattermap.blocks.dsp.views import Views
 
 # The test averages over about the width of a scattering cluster.
@@ -33,33 +33,30 @@ class Window(NamedTuple):
 class RayPicture:
     """Draws the residual, with each ray put back as a clean main lobe: no sidelobe, and no pilot's echo."""
 
-    def __init__(self, fit: RayFit, positions: np.ndarray) -> None:
-        """`positions` (angle + 1,) are the look angles and one more, as `rays.position` gives."""
-        self._fit = fit
-        antennas = fit.views.basis.shape[1]
-        usable, centres = fit.views.scanned.sum(axis=0) > 0, positions[:-1]
+    def __init__(self, views: Views, positions: np.ndarray, energy: np.ndarray) -> None:
+        """positions: (angle + 1,) as for `Views.of`. energy: (user, tap) of each delayed pilot."""
+        antennas = views.basis.shape[1]
+        usable, centres = views.scanned.sum(axis=0) > 0, positions[:-1]
         cells = np.maximum(np.diff(positions), 1)
         test_width = min(TEST_BEAMWIDTHS / antennas, 0.5) * len(usable)
         self._cell = Window.around(centres, cells, usable)
         self._test = Window.around(centres, np.maximum(cells, test_width), usable)
         self._lobe = footprint(antennas)
-        self.modes = _modes(fit.views, self._test)
+        self._energy = np.where(energy > 0, energy, np.inf).astype(np.float32)[:, None, :]
+        self.modes = _modes(views, self._test)
         """(angle, mode) on noise, one burst's contrast is a sum of exponentials with these means."""
 
-    def draw(self) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         """The power and the contrast, each (user, angle, tap)."""
-        fit = self._fit
+        scanned, snr = fitted.scanned, fitted.snr
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
-        ratio = fit.scanned.ratio * fit.scanned.kept[:, None, None].astype(np.float32)
+        ratio = scanned.ratio * scanned.kept[:, None, None].astype(np.float32)
         # The second term is the noise that the ray absorbed.
-        stamp(ratio, fit.rays.cells, fit.snr + fit.snr / (1 + fit.snr), self._lobe, True)
-        ratio = np.ascontiguousarray(ratio[:, :, 1::2])
-        floor = (fit.unit / np.maximum(fit.scanned.sensitivity, 1e-15))[self._cell.directions]
-        power = blend(ratio, self._cell.directions, (self._cell.weights * floor).astype(np.float32))
-        power /= np.maximum(fit.energy[:, None, delay_of(np.arange(ratio.shape[2]))], 1e-30).astype(
-            np.float32
-        )
-        return power, blend(ratio, *self._test)
+        stamp(ratio, fitted.rays.cells, snr + snr / (1 + snr), self._lobe, True)
+        on_taps = np.ascontiguousarray(ratio[:, :, 1::2])
+        directions, weights = self._cell
+        power = blend(on_taps, directions, (weights / scanned.sensitivity[directions]).astype(np.float32))
+        return power / self._energy, blend(on_taps, *self._test)
 
 
 def _modes(views: Views, window: Window) -> np.ndarray:

@@ -15,8 +15,8 @@ NEIGHBOUR_PRICE = 3.0
 SURE_EVIDENCE = 12.0
 NEIGHBOUR_BEAMWIDTHS = 1.5
 NEIGHBOUR_CHIPS = 2
-FEW_BURSTS = 6
 CROWDED = 4.0
+FEW_BURSTS = 6
 # A known ray pays less than a new one, so that it does not come and go.
 KEEP_SHARE = 0.7
 # The most of a response that a known ray is taken to hide.
@@ -42,28 +42,25 @@ class Proposal(NamedTuple):
 def propose(known: Rays, snr: np.ndarray, scanned: Scanned, views: Views) -> Proposal:
     """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`."""
     lobe = footprint(views.basis.shape[1])
-    reach = len(lobe) // 2 + 1
+    beamwidth = len(lobe) // 2 + 1
     sure = (scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE).astype(float)
     shadow, support = np.zeros((2, *scanned.ratio.shape), np.float32)
     stamp(shadow, known.cells, DEEPEST_SHADOW * snr / (1 + snr), lobe, False)
-    around = 2 * int(NEIGHBOUR_BEAMWIDTHS * reach) + 1, 2 * NEIGHBOUR_CHIPS * STEPS_PER_CHIP + 1
+    around = 2 * int(NEIGHBOUR_BEAMWIDTHS * beamwidth) + 1, 2 * NEIGHBOUR_CHIPS * STEPS_PER_CHIP + 1
     stamp(support, known.cells, sure, np.ones(around), True)
     taken = _scanned_cells(known.take(known.delay % 2 == 0))
     # A known ray's own cell must not outshine its neighbours.
     shadow[taken] = 0
 
-    # A few bursts cannot give much evidence for any one ray, until its neighbours have been found too.
-    cheap = NEIGHBOUR_PRICE * min(1, (scanned.looks.min() + 1) / FEW_BURSTS)
-    lone = np.interp(np.log(scanned.crowding), [0, np.log(CROWDED)], [LONE_PRICE, cheap])
-    prices = np.column_stack([lone, np.full(len(lone), cheap)])
+    prices = _prices(scanned)
     promise = peaks(scanned.ratio, shadow, support, scanned.looks, prices)
     promise[taken] = 0
     cells = np.flatnonzero(promise.ravel() > 0)
     direction, user, delay = np.unravel_index(cells, promise.shape)
     found = _best(Rays(user, 2 * delay, direction, promise.ravel()[cells]), views, PEAKS_IN_A_VIEW)
-    between = _best(_between(known._replace(power=snr), reach, len(shadow)), views, REFINED_IN_A_VIEW)
+    between = _between(known._replace(power=snr), beamwidth, len(shadow))
 
-    new = between.joined(found)
+    new = _best(between, views, REFINED_IN_A_VIEW).joined(found)
     rays = known.joined(new._replace(power=np.zeros(len(new.power))))
     vouched = support[_scanned_cells(rays)] > np.pad(sure, (0, len(new.power)))
     price = prices[rays.direction, vouched.astype(int)]
@@ -71,38 +68,47 @@ def propose(known: Rays, snr: np.ndarray, scanned: Scanned, views: Views) -> Pro
     return Proposal(rays, price, found.power)
 
 
+def _prices(scanned: Scanned) -> np.ndarray:
+    """(direction, 2) the price of a lone ray, and of one that a sure ray vouches for."""
+    # A few bursts cannot give much evidence for any one ray, until its neighbours have been found too.
+    cheap = NEIGHBOUR_PRICE * min(1, (scanned.looks.min() + 1) / FEW_BURSTS)
+    lone = np.interp(np.log(scanned.crowding), [0, np.log(CROWDED)], [LONE_PRICE, cheap])
+    return np.column_stack([lone, np.full(len(lone), cheap)])
+
+
 def _scanned_cells(rays: Rays) -> tuple[np.ndarray, ...]:
     return rays.direction, rays.user, rays.delay // 2
 
 
-def _between(rays: Rays, reach: int, directions: int) -> Rays:
+def _between(rays: Rays, beamwidth: int, directions: int) -> Rays:
     """The unscanned delays that lie between a strong ray and a neighbour of the same user.
 
     Two rays half a chip apart stand in for one between them only to -20 dB. What they leave is the same in
     every burst, and would be taken for other users' pilots.
     """
-    stride = rays.delay.max(initial=0) + 4
-    keys = np.sort((rays.user * stride + rays.delay) * directions + rays.direction)
+    last = rays.delay.max(initial=0)
 
-    def count(of: Rays, shift: np.ndarray, within: int) -> np.ndarray:
-        centre = (of.user * stride + of.delay + shift) * directions + of.direction
-        return np.searchsorted(keys, centre + within, "right") - np.searchsorted(keys, centre - within)
+    def keys(of: Rays, shift: np.ndarray | int) -> np.ndarray:
+        return (of.user * (last + 4) + of.delay + shift) * directions + of.direction
 
+    known = np.sort(keys(rays, 0))
     strong = rays.take((rays.delay % 2 == 0) & (rays.power > REFINED_SNR))
     both, side = strong.joined(strong), np.repeat([-1, 1], len(strong.power))
-    paired = count(both, 2 * side, reach - 1) + count(both, side, 2 * reach) > 0
-    return both._replace(delay=both.delay + side).take(
-        paired
-        & (count(both, side, reach // 4) == 0)
-        & (both.delay + side >= 0)
-        & (both.delay + side <= stride - 4)
+
+    def has_ray(shift: np.ndarray, within: int) -> np.ndarray:
+        centre = keys(both, shift)
+        return np.searchsorted(known, centre + within, "right") > np.searchsorted(known, centre - within)
+
+    wanted = (has_ray(2 * side, beamwidth - 1) | has_ray(side, 2 * beamwidth)) & ~has_ray(
+        side, beamwidth // 4
     )
+    moved = both._replace(delay=both.delay + side)
+    return moved.take(wanted & (moved.delay >= 0) & (moved.delay <= last))
 
 
 def _best(rays: Rays, views: Views, most: int) -> Rays:
     """The `most` rays of each view that have the most power, strongest first."""
     rays = rays.take(np.argsort(-rays.power, kind="stable"))
-    ranks = views.near[:, rays.direction].cumsum(axis=1)
-    return rays.take(
-        ranks[views.coverage[:, rays.direction].argmax(axis=0), np.arange(len(rays.power))] <= most
-    )
+    home = views.coverage[:, rays.direction].argmax(axis=0)
+    ranks = views.near[:, rays.direction].cumsum(axis=1)[home, np.arange(len(home))]
+    return rays.take(ranks <= most)
