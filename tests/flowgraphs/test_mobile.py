@@ -1,11 +1,11 @@
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
-from emulated import informed_estimates
 
-from scattermap.blocks import Beams, Score
-from scattermap.blocks.scorer import Scorer
+from scattermap.blocks import Beams
 from scattermap.flowgraphs import Flowgraph, run
 
 
@@ -46,18 +46,11 @@ def test_users_who_come_and_go_are_served_dropped_and_announced():
 
 def test_live_follows_a_drift_nearly_as_well_as_a_receiver_that_knows_the_statistics():
     drifting = graph("live", "source.drift_deg=0.1", "source.speed_mps=15", "source.snr_db=20")
-    scores = run(drifting, sweeps=25, in_process=True).scores
-    plan = drifting.check()
-    beams, scorer, informed = plan.blocks["beams"], Scorer(plan.system), []
-    beams.start()
-    scorer.connected = {"truth", "estimates"}
-    for sweep in map(plan.blocks["source"].sweep, range(25)):
-        scorer.process(sweep.truth())
-        informed += scorer.process(
-            informed_estimates(sweep, beams.process(sweep.statistics().covariances).weights)
-        )
-    assert scores["pd"] >= 0.95
-    assert scores["sum_rate"] >= 0.9 * Score.pool(informed)["sum_rate"]
+    measure = runpy.run_path(Path(__file__).parents[2] / "examples" / "tracking.py")["measure"]
+    figures = measure(drifting, 25)
+    assert figures["pd"] >= 0.95
+    assert 0.9 <= figures["share of the informed sum rate"] <= 1.01
+    assert figures["most sweeps present but not served"] == figures["changes of group"] == 0
 
 
 def test_estimated_channels_cost_less_than_one_and_a_half_decibels():
