@@ -24,6 +24,7 @@ class RayCcm(Ccm):
         self._count = direction_count(system.antennas)
         self._positions = position(system.angles_deg, system.antennas, system.spacing)
         self._tap_shares = pulses(system.taps) ** 2
+        self._training_gain = np.mean(np.abs(system.chips) ** 2, axis=1) * system.fast_length
         self._last = Rays.none()
 
     def process(self, frame: SparsityMap) -> Covariances:
@@ -54,11 +55,7 @@ class RayCcm(Ccm):
         np.add.at(powers, (row, rays.direction), rays.power)
         lags = smooth_lags(powers, system.antennas)
         spectrum = self._spectrum(powers)
-        least = (
-            LISTED_SNR
-            * frame.noise_power
-            / np.sum(np.abs(system.chips[:, : system.fast_length]) ** 2, axis=1)
-        )
+        least = LISTED_SNR * frame.noise_power / self._training_gain
         index, tap_lags, tap_spectrum = [np.zeros((0, 2), int)], [lags[:0]], [spectrum[:0]]
         for user in np.unique(users):
             own = users == user
@@ -81,7 +78,10 @@ class RayCcm(Ccm):
     def _spectrum(self, powers: np.ndarray) -> np.ndarray:
         """(row, direction) to (row, angle): each ray is spread over the look angles of its main lobe."""
         used = np.flatnonzero(powers.any(axis=0))
-        apart = (used[:, None] - self._positions + self._count / 2) % self._count - self._count / 2
+        apart = used[:, None].astype(np.float32) - self._positions.astype(np.float32)
+        apart -= self._count * np.rint(apart / self._count)
         reach = np.maximum(np.gradient(self._positions), self._count / self.system.antennas)
-        lobes = np.maximum(1 - (apart / reach) ** 2, 0) ** 2
-        return powers[:, used] @ (lobes / np.maximum(lobes.sum(axis=1, keepdims=True), 1e-9))
+        lobes = np.maximum(1 - (apart / reach.astype(np.float32)) ** 2, 0) ** 2
+        return powers[:, used].astype(np.float32) @ (
+            lobes / np.maximum(lobes.sum(axis=1, keepdims=True), 1e-9)
+        )

@@ -3,7 +3,7 @@
 import numpy as np
 
 # A view has room for this many rays for each sample of a burst.
-RAYS_PER_SAMPLE = 3
+RAYS_PER_SAMPLE = 2.5
 FEWEST_RAYS, MOST_RAYS = 48, 256
 # A far ray is modelled only if it stands out from all the leakage by this much.
 LEAK_SNR = 1.0
@@ -27,7 +27,7 @@ def choose(
     parts = (responses @ np.linalg.inv(np.linalg.cholesky(floor)).swapaxes(1, 2)).view(np.float64)
     snr = np.einsum("vrd,vrd->vr", parts, parts) * power * length
     rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAK_SNR))
-    room = np.clip(RAYS_PER_SAMPLE * length, FEWEST_RAYS, MOST_RAYS)
+    room = np.clip(int(RAYS_PER_SAMPLE * length), FEWEST_RAYS, MOST_RAYS)
     cut = np.sort(rank, axis=1)[:, :-room].max(axis=1, initial=0)
     included = (rank > cut[:, None]) | (near & (power == 0))
     return included & np.any(included & near, axis=0)

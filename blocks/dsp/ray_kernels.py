@@ -16,6 +16,8 @@ LEAST_GAIN = 0.1
 STEEPEST_FALL = 300.0
 # Each ray has this much of its response to itself, or rounding errors could pass for new rays.
 NUGGET = 1e-6
+# Rays that share less of their power than this neither add up nor cancel.
+LEAST_OVERLAP = 0.02
 
 
 @kernel
@@ -178,15 +180,20 @@ def beam_energies(
     """
     size, bursts = means.shape
     energies, total = np.zeros((size, 2)), np.zeros(bursts, np.complex128)
+    own, peak = np.zeros(size), np.zeros(size)
+    for i in range(size):
+        peak[i] = overlap(i, i, seen, rows, overlaps).real
+        for b in range(bursts):
+            own[i] += means[i, b].real ** 2 + means[i, b].imag ** 2
     for i in range(size):
         total[:] = 0
         for j in range(size):
-            if users[i] == users[j]:
-                inner = overlap(i, j, seen, rows, overlaps)
+            inner = overlap(i, j, seen, rows, overlaps) if users[i] == users[j] else 0j
+            strength = inner.real**2 + inner.imag**2
+            if strength > LEAST_OVERLAP * peak[i] * peak[j]:
+                energies[i, 1] += strength * own[j]
                 for b in range(bursts):
-                    part = inner * means[j, b]
-                    total[b] += part
-                    energies[i, 1] += part.real**2 + part.imag**2
+                    total[b] += inner * means[j, b]
         for b in range(bursts):
             energies[i, 0] += total[b].real ** 2 + total[b].imag ** 2
     return energies

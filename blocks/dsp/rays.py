@@ -10,6 +10,8 @@ FEWEST_DIRECTIONS = 128
 STEPS_PER_CHIP = 4
 CLUSTER_BEAMWIDTHS = 1.5
 BLUR_BEAMWIDTHS = 0.6
+# The blur sets in past the spread of two adjacent directions, which may stand for one ray between them.
+BLUR_RAMP = (0.15, 0.5)
 
 
 class Rays(NamedTuple):
@@ -83,7 +85,7 @@ def smooth_lags(powers: np.ndarray, antennas: int) -> np.ndarray:
     around = powers[row[:, None], (direction[:, None] + offsets) % count]
     apart = 1 - around @ np.sinc(offsets * antennas / count) ** 2 / around.sum(axis=1)
     blurred = np.zeros_like(powers)
-    blurred[row, direction] = powers[row, direction] * np.clip(2 * apart, 0, 1)
+    blurred[row, direction] = powers[row, direction] * np.interp(apart, BLUR_RAMP, (0, 1))
     sharp_part, blurred_part = np.fft.rfft([powers - blurred, blurred])[..., :antennas].conj() / antennas
     return sharp_part + blurred_part * np.exp(
         -2 * (np.pi * BLUR_BEAMWIDTHS * np.arange(antennas) / antennas) ** 2
