@@ -103,7 +103,7 @@ class Chain:
         tables: dict[str, Settings] = {"system": plan.system, "run": plan.run}
         for name, block in plan.blocks.items():
             tables[name] = block.Params.parse(plan.graph.blocks[name].params)
-        return {name: dict(iter(table)) for name, table in tables.items()}
+        return {name: values.fields_of(table) for name, table in tables.items()}
 
     def set(self, key: str, value: Any) -> Change:
         """Change "BLOCK.KEY", "BLOCK.type" or "run.pace". A refusal raises InputError and changes nothing."""

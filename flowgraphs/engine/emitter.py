@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 from random import uniform
 
-from scattermap.blocks import Block, Bursts, Event, Frame, RunError, Samples, Score
+from scattermap.blocks import Block, Bursts, Event, Frame, InputError, RunError, Samples, Score
 from scattermap.blocks.wire import size_of
 from scattermap.flowgraphs.engine.context import Context
 from scattermap.flowgraphs.engine.lanes import Outlet, next_outlet
@@ -57,6 +57,8 @@ class Emitter:
         raise RunError(f"it returned a {type(frame).__name__}, but its outputs carry {declared}")
 
     def emit(self, port: str | None, frame: Frame) -> None:
+        if isinstance(frame, Score) and not all(map(_is_pair, frame.metrics.values())):
+            raise InputError("each metric of a Score must be a (sum, count) pair")
         size = size_of(frame)
         if size > self._context.run.max_frame_mb * 2**20:
             self._tally.oversized += 1
@@ -146,3 +148,7 @@ class Emitter:
         self._unshown.add(port)
         if is_first:
             self.show()
+
+
+def _is_pair(value: object) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2

@@ -1,7 +1,6 @@
 """Keeps the worker processes of one machine alive."""
 
 import logging
-import signal
 import subprocess
 import time
 from collections import Counter
@@ -59,7 +58,7 @@ class _Worker:
     def fault(self, hang_s: float, tick_s: float) -> str | None:
         code = self.child.poll()
         if code is not None:
-            return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+            return f"died of signal {-code}" if code < 0 else f"exited with code {code}"
         if self._pulse.beats != self._beats:
             self._beats, self._beat_at = self._pulse.beats, time.monotonic()
             self._asleep_s = self._stopped_s = 0.0

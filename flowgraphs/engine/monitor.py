@@ -94,7 +94,11 @@ class Monitor:
 
     def has_work(self, name: str) -> bool:
         seats = {seat.name for seat in self.plan.layout.seats_of(name)}
-        return any(self._queued(lane.number) for lane in self.plan.layout.lanes if lane.receiver in seats)
+        lanes = [lane.number for lane in self.plan.layout.lanes if lane.receiver in seats]
+        return any(map(self._is_unsettled, lanes))
+
+    def _is_unsettled(self, lane: int) -> bool:
+        return bool(self.outlets[lane]["sent"] > self.inlets[lane]["delivered"] + self.inlets[lane]["lost"])
 
     def _is_due(self, number: int) -> bool:
         """Events are rare by nature, and so is anything on an output that a busy block has never used."""
@@ -103,12 +107,18 @@ class Monitor:
             return False
         is_busy = any(self.seats[seat.name]["frames_out"] for seat in layout.seats_of(edge.source))
         lanes = [lane.number for lane in layout.lanes if lane.edge == number]
-        is_empty = any(not self._queued(lane) and not self.inlets[lane]["position"][2] for lane in lanes)
+        is_empty = any(
+            not self._is_unsettled(lane) and not self.inlets[lane]["position"][2] for lane in lanes
+        )
         return is_empty and (number in self._fed_at or not is_busy)
 
     def _queued(self, lane: int) -> int:
-        inlet = self.inlets[lane]
-        return int(max(inlet["position"][0], self.outlets[lane]["sent"]) - inlet["delivered"] - inlet["lost"])
+        """From one end's report alone, as the two ends report at different moments."""
+        inlet, outlet = self.inlets[lane], self.outlets[lane]
+        needs = self.seats[self.plan.layout.lanes[lane].sender]["needs"] or {}
+        if lane in needs.get("room", ()):
+            return int(outlet["sent"] - outlet["acknowledged"])
+        return int(inlet["position"][0] - inlet["delivered"] - inlet["lost"])
 
     def _seconds(self) -> float:
         return 0.0 if self.began is None else (self.ended or time.monotonic()) - self.began
@@ -118,7 +128,10 @@ class Monitor:
         lanes = [lane.number for lane in self.plan.layout.lanes if lane.edge == number]
         sent, dropped = (sum(self.outlets[lane][key] for lane in lanes) for key in ("sent", "dropped"))
         delivered, lost = (sum(self.inlets[lane][key] for lane in lanes) for key in ("delivered", "lost"))
-        queue = max(sent - delivered - lost, 0)
+        queue = sum(map(self._queued, lanes))
+        if self.ended is not None:
+            # Frames are left only if a stop could not reach their host.
+            lost, queue = max(lost, sent - delivered), 0
         counts = {"sent": sent, "delivered": delivered, "dropped": dropped, "lost": lost, "queue": queue}
         return {"from": edge.start, "to": edge.end, "overflow": edge.queue.overflow, **counts}
 
@@ -143,7 +156,7 @@ class Monitor:
             "queue": sum(each["queue"] for each in inputs),
             "dropped": skipped + lost + counters["dropped"],
             "lost": lost,
-            "counters": {str(key): count for key, count in counters.items()},
+            "counters": dict(counters),
             "starved": self.starved(name),
             **({"replicas": copies} if len(copies) > 1 else {}),
         }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from scattermap.blocks import Block, Frame, InputError, RunError, Samples, Source
+from scattermap.blocks import Block, Frame, RunError, Samples, Source
 from scattermap.flowgraphs.engine.context import Context
 from scattermap.flowgraphs.engine.driver import Driver, forgiving, frames_of, open_block
 from scattermap.flowgraphs.engine.emitter import Emitter
@@ -103,7 +103,8 @@ class Node:
         self.driver.account()
         counters = self._former_counters.copy()
         counters.update(self.block.counters)
-        state = {"steps": self.steps, "needs": self._needs(), "counters": dict(counters)}
+        named = {str(key): count for key, count in counters.items()}
+        state = {"steps": self.steps, "needs": self._needs(), "counters": named}
         return as_dict(self.tally) | state | {"done": self.done}
 
     def _install(self, block: Block, role: Role) -> None:
@@ -206,8 +207,8 @@ class Node:
         if frame is not None and self._admits(frame):
             try:
                 self.emitter.emit(self.emitter.port_of(frame), frame)
-            except InputError as error:
-                raise failure(self.role.name, error) from None
+            except Exception as error:
+                raise failure(self.role.name, error) from error
             self._count_sweep(frame)
             if self.context.on_frame:
                 self.context.on_frame(self.role.name, frame)

@@ -15,7 +15,7 @@ from scattermap.blocks import Frame, InputError, RunError, wire
 from scattermap.flowgraphs.engine import assignments, messages
 from scattermap.flowgraphs.engine.context import Message
 from scattermap.flowgraphs.engine.job import Role
-from scattermap.flowgraphs.engine.keeper import Keeper
+from scattermap.flowgraphs.engine.keeper import MAX_TICK_S, Keeper
 from scattermap.flowgraphs.engine.keys import key_path, read_keys
 from scattermap.flowgraphs.engine.layout import MAIN
 from scattermap.flowgraphs.engine.plan import Plan
@@ -93,17 +93,17 @@ class ProcessRunner(Supervisor):
         poller = zmq.Poller()
         poller.register(self._router, zmq.POLLIN)
         poller.register(self._bell.fileno(), zmq.POLLIN)
-        tick_due = 0.0
+        ticked_at = time.monotonic()
         while not self.monitor.done and not self._is_abandoned():
             if self._bell.fileno() in dict(poller.poll(round(1000 * TICK_S))):
                 self._bell.recv(4096)
             for address, *parts in waiting(self._router):
                 self._read(address.bytes, parts)
-            if time.monotonic() >= tick_due:
-                tick_due = time.monotonic() + TICK_S
+            if (tick_s := time.monotonic() - ticked_at) >= TICK_S:
+                ticked_at += tick_s
                 keeper.look()
                 self._count_restarts(keeper.restarts)
-                self._watch_hosts()
+                self._watch_hosts(min(tick_s, MAX_TICK_S))
                 self.review()
             self._pass_orders()
 
@@ -190,9 +190,9 @@ class ProcessRunner(Supervisor):
         with self.lock:
             self.monitor.restarts |= Counter(restarts)
 
-    def _watch_hosts(self) -> None:
+    def _watch_hosts(self, tick_s: float) -> None:
         for name, host in self._hosts.items():
-            host.silent_s += TICK_S
+            host.silent_s += tick_s
             if host.silent_s > SILENT_S and not host.missed:
                 host.missed = True
                 start = f"start `scattermap host FLOWGRAPH {name}` there, with the same key file"

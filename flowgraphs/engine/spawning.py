@@ -40,6 +40,8 @@ def settle_in() -> Any:
         signal.signal(each, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     die_with_parent()
+    if os.environ.get(CHILD_VARIABLE) != str(os.getppid()):
+        sys.exit()  # The parent died before it could be watched.
     try:
         search_path, settings = messages.unpack(Path(sys.argv[1]).read_bytes())
     except FileNotFoundError:

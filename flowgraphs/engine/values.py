@@ -46,10 +46,14 @@ def beside(folder: Path, table: type[Settings], key: str, value: Any) -> Any:
     return str(path) if os.path.isfile(path) or (Path in kinds and str not in kinds) else value
 
 
+def fields_of(table: Settings) -> dict[str, Any]:
+    return {name: getattr(table, name) for name in type(table).model_fields}
+
+
 def plain(value: Any, key: str) -> Any:
     """`value` in the types that TOML and JSON have. Unset entries of a table are left out."""
     if isinstance(value, Settings):
-        value = dict(iter(value))
+        value = fields_of(value)
     if isinstance(value, dict):
         pairs = ((str(name), each) for name, each in value.items() if each is not None)
         return {name: plain(each, f"{key}.{name}".lstrip(".")) for name, each in pairs}

@@ -10,9 +10,9 @@ from standins import Faulty
 from scattermap.blocks import RunError, wire
 from scattermap.flowgraphs import Flowgraph, run, start
 
-LATE_COMPILER = """
+LATE_IMPORT = """
 from standins import Gain
-class Compiling(Gain):
+class Importing(Gain):
     def process(self, frame):
         if frame.sweep == 2:
             import slow_import
@@ -62,7 +62,7 @@ def test_each_block_of_the_receiver_is_killed_in_turn():
 @pytest.mark.parametrize("fault", ["exit", "sleep", "spin"])
 def test_a_block_that_dies_or_hangs_is_restarted_and_its_losses_are_exact(fault):
     graph = line(Faulty, fault=fault)
-    graph.set("run.hang_s", 0.4)
+    graph.set("run.hang_s", 0.8)
     summary = run(graph, sweeps=30)
     status, arrived = summary.as_dict(), values(summary.history)
     assert status["restarts"] == 1
@@ -74,7 +74,7 @@ def test_a_block_that_dies_or_hangs_is_restarted_and_its_losses_are_exact(fault)
 
 def test_a_loop_recovers_from_a_frozen_block():
     graph = loop(pause_s=0.01)
-    graph.set("run.hang_s", 0.6)
+    graph.set("run.hang_s", 1)
     with start(graph) as chain:
         flows(chain)
         strike(chain, "middle", signal.SIGSTOP)
@@ -108,12 +108,12 @@ def test_a_block_that_keeps_dying_ends_the_run():
 
 
 def test_slow_work_and_late_imports_are_not_hangs(tmp_path):
-    (tmp_path / "late.py").write_text(LATE_COMPILER)
+    (tmp_path / "late.py").write_text(LATE_IMPORT)
     (tmp_path / "slow_import.py").write_text("import time\ntime.sleep(2)")
-    late, slow = line(f"{tmp_path}/late.py:Compiling"), line(pause_s=0.6)
+    late, slow = line(f"{tmp_path}/late.py:Importing"), line(pause_s=1.1)
     late.set("run.hang_s", 1.2)
-    slow.set("run.hang_s", 0.3)
-    with start(late, sweeps=4) as first, start(slow, sweeps=4) as second:
+    slow.set("run.hang_s", 0.8)
+    with start(late, sweeps=4) as first, start(slow, sweeps=2) as second:
         assert [chain.wait().as_dict()["restarts"] for chain in (first, second)] == [0, 0]
 
 

@@ -143,6 +143,7 @@ def test_a_slow_block_holds_its_sender_back(queue, bound):
         leads = []
         while not (summary := chain.wait(0.02)):
             blocks = chain.status()["blocks"]
+            assert blocks["middle"]["queue"] <= bound
             leads.append(blocks["source"]["frames_out"] - blocks["meter"]["frames_in"])
     # One frame waits to be sent, and those that the slow block has answered may not have been read yet.
     assert bound <= max(leads) <= bound + 1 + 4
@@ -218,6 +219,17 @@ def test_the_summary_is_valid_json_whatever_is_scored():
     graph.add("meter", Undefined)
     status = json.loads(json.dumps(run(graph, sweeps=2, in_process=True).as_dict(), allow_nan=False))
     assert (status["pd"], status["nmse_db"], status["sweeps"], status["dropped"]) == (None, None, 2, 2)
+
+
+def test_a_score_that_is_not_in_pairs_is_refused():
+    class Careless(Meter):
+        def process(self, frame):
+            return Score(metrics={"pd": 1.0})
+
+    graph = line()
+    graph.add("meter", Careless)
+    with pytest.raises(InputError, match=r"meter: each metric .* pair"):
+        run(graph, in_process=True)
 
 
 def test_a_starved_input_is_named(monkeypatch, caplog):
