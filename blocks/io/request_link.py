@@ -12,7 +12,7 @@ class RequestLink:
     def __init__(self, address: str) -> None:
         self.address = address
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.REQ)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         try:
             self._socket.connect(address)
         except zmq.ZMQError as error:

@@ -16,7 +16,7 @@ RECONNECT_MS = 25
 HEARTBEAT_MS = 500
 LINK_DEAD_MS = 3000
 CONNECT_TIMEOUT_MS = 1000
-SEND_BUFFER_BYTES = 2**22
+SEND_BUFFER_BYTES = 2**19
 # So that a flood on one socket cannot keep a process from its work.
 MAX_BATCH = 256
 
@@ -112,7 +112,7 @@ def cannot_listen(address: Address, error: OSError | zmq.ZMQError) -> InputError
 
 
 def widen(link: "zmq.Socket[bytes]", received: zmq.Frame) -> None:
-    """Let the ipc connection that `received` came over take a whole frame in one write.
+    """Let the ipc connection that `received` came over take a large frame in few writes.
 
     ZeroMQ's own option for this reaches only tcp, which sizes its buffers by itself.
     """
