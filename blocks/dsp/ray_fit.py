@@ -142,9 +142,10 @@ class RayFit:
         whiten = np.linalg.inv(root)
         used, rows = np.unique(rays.user * self._energy.shape[1] + rays.delay, return_inverse=True)
         waveforms = self._waveforms.reshape(-1, self._length)[used]
+        # Far views would keep a ray alive at any power, for its use in fitting other rays' leakage.
         posterior = refit(
             whiten[:, None].astype(np.complex64) @ self._window.bursts,
-            Model(responses @ whiten.swapaxes(1, 2), waveforms, rows, rays.user, included),
+            Model(responses @ whiten.swapaxes(1, 2), waveforms, rows, rays.user, included, near),
             rays.power,
             price * self._redundancy[rays.direction],
             STRONGEST_RAY / gain.clip(1e-30),

@@ -70,6 +70,7 @@ def best_power(power: float, gain: np.ndarray, energy: np.ndarray, count: int, b
 def ascend(
     tables: np.ndarray,
     slots: np.ndarray,
+    judges: np.ndarray,
     sizes: np.ndarray,
     bursts: int,
     power: np.ndarray,
@@ -80,7 +81,8 @@ def ascend(
     """Coordinate ascent on the log-likelihood less each ray's `price`; returns the gain.
 
     `tables` come for Sigma without any ray, and leave for the new `power`. slots: (ray, view) the ray's row
-    in each view's table, or -1. The rays are visited in `order`, and none passes its `ceiling`.
+    in each view's table, or -1. judges: (ray, view) the views whose likelihood counts for the ray's power.
+    The rays are visited in `order`, and none passes its `ceiling`.
     """
     views = len(sizes)
     pivot = np.zeros((2, tables.shape[3]))
@@ -94,7 +96,7 @@ def ascend(
         old, count = power[ray], 0
         for view in range(views):
             slot = slots[ray, view]
-            if slot >= 0:
+            if slot >= 0 and judges[ray, view]:
                 seen, total = max(tables[view, 0, slot, bursts + slot], 0.0), 0.0
                 for j in range(bursts):
                     total += tables[view, 0, slot, j] ** 2 + tables[view, 1, slot, j] ** 2

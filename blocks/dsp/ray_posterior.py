@@ -26,6 +26,8 @@ class Model(NamedTuple):
     """(ray,)."""
     included: np.ndarray
     """(view, ray) the rays that the sum runs over."""
+    judges: np.ndarray
+    """(view, ray) the views that decide each ray's power. In the others it is only cancelled."""
 
 
 class Posterior(NamedTuple):
@@ -69,7 +71,9 @@ def refit(
 
     power = np.minimum(power, ceiling)
     order = np.tile(np.arange(len(power)), PASSES)
-    gain = ray_kernels.ascend(tables, slots, sizes, count, power, price, ceiling, order)
+    gain = ray_kernels.ascend(
+        tables, slots, model.judges.T.copy(), sizes, count, power, price, ceiling, order
+    )
 
     prior = power[ray_of]
     matched = tables[view_of, 0, slot_of, :count] + 1j * tables[view_of, 1, slot_of, :count]
@@ -88,5 +92,6 @@ def refit(
     # Each ray's posterior variance over its prior one.
     left = np.maximum(1 - prior * tables[view_of, 0, slot_of, count + slot_of], 1e-14)[:, None]
     evidence = np.zeros((len(power), count))
-    np.add.at(evidence, ray_of, (matched.real**2 + matched.imag**2) * prior[:, None] / left + np.log(left))
+    ratios = (matched.real**2 + matched.imag**2) * prior[:, None] / left + np.log(left)
+    np.add.at(evidence, ray_of, ratios * model.judges[view_of, ray_of, None])
     return Posterior(power, gain, residual, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))

@@ -24,6 +24,9 @@ DEEPEST_SHADOW = 0.97
 PEAKS_IN_A_VIEW = 18
 REFINED_IN_A_VIEW = 8
 REFINED_SNR = 20.0
+GAPS_IN_A_VIEW = 8
+# In beamwidths.
+NARROWEST_GAP, WIDEST_GAP = 0.7, 3.0
 
 
 class Proposal(NamedTuple):
@@ -59,8 +62,9 @@ def propose(known: Rays, snr: np.ndarray, scanned: Scanned, views: Views) -> Pro
     direction, user, delay = np.unravel_index(cells, promise.shape)
     found = _best(Rays(user, 2 * delay, direction, promise.ravel()[cells]), views, PEAKS_IN_A_VIEW)
     between = _between(known._replace(power=snr), beamwidth, len(shadow))
+    gaps = _gaps(known._replace(power=snr), beamwidth, len(shadow))
 
-    new = _best(between, views, REFINED_IN_A_VIEW).joined(found)
+    new = _best(gaps, views, GAPS_IN_A_VIEW).joined(_best(between, views, REFINED_IN_A_VIEW)).joined(found)
     rays = known.joined(new._replace(power=np.zeros(len(new.power))))
     vouched = support[_scanned_cells(rays)] > np.pad(sure, (0, len(new.power)))
     price = prices[rays.direction, vouched.astype(int)]
@@ -104,6 +108,21 @@ def _between(rays: Rays, beamwidth: int, directions: int) -> Rays:
     )
     moved = both._replace(delay=both.delay + side)
     return moved.take(wanted & (moved.delay >= 0) & (moved.delay <= last))
+
+
+def _gaps(rays: Rays, beamwidth: int, directions: int) -> Rays:
+    """The directions halfway between strong rays of one user and delay.
+
+    The rays around a gap can take up its power, at the cost of false rays further out. The scan then sees
+    little there, and a drifting cluster would grow a trail.
+    """
+    rays = rays.take(np.lexsort(((rays.direction + directions // 2) % directions, rays.delay, rays.user)))
+    low, high = rays.take(np.s_[:-1]), rays.take(np.s_[1:])
+    steps, power = (high.direction - low.direction) % directions, np.maximum(low.power, high.power)
+    width = steps / beamwidth
+    middle = low._replace(direction=(low.direction + steps // 2) % directions, power=power * width**4)
+    alike = (low.user == high.user) & (low.delay == high.delay) & (power > REFINED_SNR)
+    return middle.take(alike & (width >= NARROWEST_GAP) & (width <= WIDEST_GAP))
 
 
 def _best(rays: Rays, views: Views, most: int) -> Rays:

@@ -33,7 +33,7 @@ class Rays(NamedTuple):
         """(ray, 3) each ray's direction, user and delay."""
         return np.column_stack([self.direction, self.user, self.delay])
 
-    def take(self, which: np.ndarray) -> "Rays":
+    def take(self, which: np.ndarray | slice) -> "Rays":
         return Rays(*(each[which] for each in self))
 
     def joined(self, other: "Rays") -> "Rays":

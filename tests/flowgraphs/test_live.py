@@ -191,6 +191,21 @@ def test_drifting_users_keep_their_marks_and_their_groups():
     assert groups == {(0, 0, 1, 1, 2, 2, 3, 3)}
 
 
+def test_a_long_drift_leaves_no_trail_and_keeps_the_informed_rate():
+    system = System(users=4)
+    emulator, receiver, informed = Emulator(system, drift_deg=0.2), Receiver(system), RateBeams(system)
+    informed.start()
+    rates = []
+    for number in range(50):
+        sweep = emulator.sweep(number)
+        receiver.sweep(sweep.fast_bursts().samples[:5])
+        if number >= 40:
+            both = receiver.beams, informed.process(sweep.statistics().covariances)
+            rates.append([sum_rate(sweep.truth().behind(each.weights, 32), 1.0) for each in both])
+    assert np.divide(*np.sum(rates, axis=0)) > 0.95
+    assert receiver.map.mask.sum(axis=1).max() * system.angle_step_deg < 11
+
+
 def test_a_line_of_sight_between_taps_is_estimated_as_one_unknown(tmp_path):
     path = {"delay": 3.3, "angle_deg": 10.14, "spread_deg": 0.01, "k_factor_db": 60.0}
     found = scores(f"system.users=1 source.snr_db=30 source.scenario={scenario(tmp_path, [path])}", 3)

@@ -33,6 +33,7 @@ class Problem:
             rng.integers(6, size=11),
             np.arange(11) % 2,
             included,
+            included,
         )
         columns = self.model.responses[..., None] * self.model.waveforms[self.model.rows][:, None, :]
         self.columns = (columns * included[..., None, None]).reshape(2, 11, -1)
