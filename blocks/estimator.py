@@ -3,9 +3,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from scattermap.blocks import Beams, Block, ChannelEstimates, FastBursts, InputError, Settings, param
+from scattermap.blocks import Beams, Block, ChannelEstimates, FastBursts, InputError, Settings, array, param
 from scattermap.blocks.dsp import filters
 from scattermap.blocks.dsp.grouping import sum_by
+from scattermap.blocks.system import MAX_FRAME_VALUES
+
+
+class LinearEstimates(ChannelEstimates):
+    """Estimates with the matrix that made them from each burst's training samples."""
+
+    filter: np.ndarray = array("complex64", "user", "tap", "chain", "input", "time")
 
 
 class Part(NamedTuple):
@@ -31,9 +38,14 @@ class Estimator(Block):
 
     class Params(Settings):
         method: Literal["rr-mmse", "ba-ls", "ls"] = param("rr-mmse", "The linear estimator")
+        report_filter: bool = param(False, "Send the filter's matrix along, for `closed_form`")
 
     def check(self) -> None:
-        self.system.training(self.system.fast_length)
+        system = self.system
+        system.training(system.fast_length)
+        size = system.users * system.taps * system.chains**2 * system.fast_length
+        if self.params.report_filter and size > MAX_FRAME_VALUES:
+            raise InputError(f"report_filter: {size:,} values are past the limit of {MAX_FRAME_VALUES:,}")
 
     def start(self) -> None:
         self.training = self.system.training(self.system.fast_length)
@@ -45,7 +57,7 @@ class Estimator(Block):
 
     def process(self, frame: FastBursts) -> ChannelEstimates:
         system, beams, known = self.system, frame.beams, self._designed_for
-        bursts, chains, length = frame.samples.shape
+        _, chains, length = frame.samples.shape
         if length < system.fast_length or chains != beams.weights.shape[1]:
             raise InputError(
                 f"fast bursts have {chains} chains of {length} samples, "
@@ -53,11 +65,21 @@ class Estimator(Block):
             )
         if known is None or known.sweep != beams.sweep or not np.array_equal(known.weights, beams.weights):
             self._parts, self._designed_for = list(self.design(beams)), beams
-        channel = np.zeros((bursts, system.users, system.taps, chains), np.complex64)
+        channel = self._estimate(frame.samples[:, :, : system.fast_length])
+        if not self.params.report_filter:
+            return ChannelEstimates(**frame.stamp, channel=channel, bursts=frame)
+        impulses = np.eye(chains * system.fast_length, dtype=np.complex64)
+        responses = self._estimate(impulses.reshape(len(impulses), chains, -1))
+        matrix = np.moveaxis(responses, 0, -1).reshape(*channel.shape[1:], chains, -1)
+        return LinearEstimates(**frame.stamp, channel=channel, bursts=frame, filter=matrix)
+
+    def _estimate(self, bursts: np.ndarray) -> np.ndarray:
+        channel = np.zeros((len(bursts), self.system.users, self.system.taps, bursts.shape[1]), np.complex64)
         for part in self._parts:
-            estimates = part.apply(frame.samples[:, part.chains, : system.fast_length])
-            channel[:, part.users[:, None], part.taps[:, None], part.chains] = estimates
-        return ChannelEstimates(**frame.stamp, channel=channel, bursts=frame)
+            channel[:, part.users[:, None], part.taps[:, None], part.chains] = part.apply(
+                bursts[:, part.chains]
+            )
+        return channel
 
     def design(self, beams: Beams) -> Iterator[Part]:
         """The filters for one set of weights."""

@@ -82,6 +82,12 @@ class Covariances(Frame):
             matrices += self.factors @ self.factors.conj().swapaxes(1, 2)
         return matrices
 
+    def summed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lags (antenna,) and factors (antenna, rank) of the sum over all paths."""
+        lags = self.lags.sum(axis=0)
+        factors = np.zeros((0, len(lags), 0)) if self.factors is None else self.factors
+        return lags, factors.swapaxes(0, 1).reshape(len(lags), -1)
+
     def behind(self, weights: np.ndarray) -> np.ndarray:
         """(path, chain, chain): W^H R W for `weights` W (antenna, chain)."""
         matrices = toeplitz.project(self.lags, weights)

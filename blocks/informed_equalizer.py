@@ -1,46 +1,25 @@
 """The bound for the data receiver."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 from scattermap.blocks import equalizer
 from scattermap.blocks.frames import ChannelEstimates
-from scattermap.blocks.join import SweepJoin
+from scattermap.blocks.join import Joining
 from scattermap.blocks.symbols import Symbols
 from scattermap.blocks.truth import Truth
 
 
-class InformedEqualizer(equalizer.Equalizer):
+class InformedEqualizer(Joining, equalizer.Equalizer):
     """Informed: the same equalizer behind the same beams, given the true channel and noise power."""
 
     inputs = {"estimates": ChannelEstimates, "truth": Truth}
     informed = True
     stateless = False
 
-    @cached_property
-    def _join(self) -> SweepJoin:
-        return SweepJoin(self.inputs)
-
-    @property
-    def held(self) -> int:
-        return len(self._join)
-
-    def process(self, frame: ChannelEstimates | Truth) -> list[Symbols]:
-        return self._equalized(self._join.add("truth" if isinstance(frame, Truth) else "estimates", frame))
-
-    def finish(self) -> list[Symbols]:
-        return self._equalized(self._join.drain())
-
-    def _equalized(self, sweeps: Iterable[Mapping[str, Any]]) -> list[Symbols]:
-        pairs = [
-            (each["truth"], each["estimates"].bursts) for each in sweeps if len(each) == len(self.inputs)
-        ]
-        return [
-            self._symbols(
-                bursts,
-                truth.behind(bursts.beams.weights, self.system.taps),
-                self._whitening(bursts, truth.noise_power),
-            )
-            for truth, bursts in pairs
-        ]
+    def joined(self, frames: Mapping[str, Any]) -> Symbols | None:
+        if len(frames) < len(self.inputs):
+            return None
+        truth, bursts = frames["truth"], frames["estimates"].bursts
+        channel = truth.behind(bursts.beams.weights, self.system.taps)
+        return self._symbols(bursts, channel, self._whitening(bursts, truth.noise_power))

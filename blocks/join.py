@@ -1,7 +1,10 @@
 """Gathers the frames of one sweep from several inputs."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+from typing import Any
 
+from scattermap.blocks.block import Block
 from scattermap.blocks.frame import Frame
 from scattermap.blocks.wire import size_of
 
@@ -52,3 +55,31 @@ class SweepJoin:
         oldest = min(self._held)
         del self._bytes[oldest]
         return self._held.pop(oldest)
+
+
+class Joining(Block):
+    """A block that works on the frames of one sweep from all of its `joined_ports`."""
+
+    def joined_ports(self) -> Collection[str]:
+        return self.inputs
+
+    def joined(self, frames: Mapping[str, Any]) -> Frame | None:
+        """Answer one sweep's frames, by port. Those that were lost are missing."""
+        raise NotImplementedError
+
+    @cached_property
+    def join(self) -> SweepJoin:
+        return SweepJoin(self.joined_ports())
+
+    @property
+    def held(self) -> int:
+        return len(self.join)
+
+    def process(self, frame: Frame) -> list[Frame]:
+        port = next(port for port, kind in self.inputs.items() if isinstance(frame, kind))
+        return list(
+            filter(None, map(self.joined, self.join.add(port, frame) if port in self.join.ports else ()))
+        )
+
+    def finish(self) -> list[Frame]:
+        return list(filter(None, map(self.joined, self.join.drain())))

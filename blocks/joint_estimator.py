@@ -3,7 +3,7 @@ from typing import Literal
 
 import numpy as np
 
-from scattermap.blocks import Beams, Settings, param
+from scattermap.blocks import Beams, param
 from scattermap.blocks.dsp.joint_mmse import joint_mmse
 from scattermap.blocks.dsp.rays import pulses
 from scattermap.blocks.estimator import Estimator, Part
@@ -17,8 +17,10 @@ class JointEstimator(Estimator):
     delay, it also uses the correlation between taps. The other methods are `estimator`'s.
     """
 
-    class Params(Settings):
-        method: Literal["user-mmse", "rr-mmse", "ba-ls", "ls"] = param("user-mmse", "The linear estimator")
+    class Params(Estimator.Params):
+        method: Literal["user-mmse", "rr-mmse", "ba-ls", "ls"] = param(  # type: ignore[assignment]
+            "user-mmse", "The linear estimator"
+        )
 
     def design(self, beams: Beams) -> Iterator[Part]:
         if self.params.method != "user-mmse":

@@ -36,9 +36,9 @@ class RateBeams(Block):
         system = self.system
         if not len(frame.index):
             self.start()
-            return Beams.of(frame, system, system.search.basis[len(system.search.basis) // 2])
+            return Beams.of(frame, system, self.idle_weights())
         self._groups = groups = self._group(frame)
-        beams = Beams.of(frame, system, self._weights(frame), groups)
+        beams = Beams.of(frame, system, self.weights(frame), groups)
         fields = vars(beams) | _labels(beams, frame)
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
@@ -53,7 +53,12 @@ class RateBeams(Block):
         spectra = sum_by(users, frame.spectrum.astype(float), system.users)
         return regroup(spectra, found, self._groups, self.params.user_overlap, system.chains)
 
-    def _weights(self, frame: Covariances) -> np.ndarray:
+    def idle_weights(self) -> np.ndarray:
+        """The beams while nobody is found."""
+        return self.system.search.basis[len(self.system.search.basis) // 2]
+
+    def weights(self, frame: Covariances) -> np.ndarray:
+        """(antenna, chain) the beams for at least one path."""
         antennas, chains = self.system.antennas, self.system.chains
         found, owner = np.unique(frame.index[:, 0], return_inverse=True)
         given = np.zeros((len(owner), antennas, 0)) if frame.factors is None else frame.factors

@@ -6,7 +6,6 @@ import numpy as np
 
 from scattermap.blocks import Block, InputError, Profile, Settings, Sweep, System, param
 from scattermap.blocks.dsp.noise import estimate_noise
-from scattermap.blocks.dsp.search import look_beams
 
 # The other blocks of a chain keep about this many cores busy.
 BUSY_CORES = 4
@@ -45,7 +44,7 @@ class Scanner(Block):
         from scattermap.blocks.dsp.scan import Scan
 
         system, params = self.system, self.params
-        looks, seen = look_beams(system.angles_deg, system.search, system.steering, params.look_spread_deg)
+        looks, seen = system.look_beams(params.look_spread_deg)
         # The interference estimate has T - 1 samples, so it cannot span more beams than that.
         count = (
             params.search_beams

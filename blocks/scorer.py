@@ -1,17 +1,14 @@
 """Scores against the emulator's truth."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
 
-from scattermap.blocks.block import Block
 from scattermap.blocks.dsp import modulation, propagation, rate
 from scattermap.blocks.errors import InputError
-from scattermap.blocks.frame import Frame
 from scattermap.blocks.frames import ChannelEstimates, Score, SparsityMap
-from scattermap.blocks.join import SweepJoin
+from scattermap.blocks.join import Joining
 from scattermap.blocks.settings import Settings, param
 from scattermap.blocks.symbols import Symbols
 from scattermap.blocks.truth import Truth
@@ -19,7 +16,7 @@ from scattermap.blocks.truth import Truth
 Metrics: TypeAlias = dict[str, tuple[SupportsFloat, SupportsFloat]]
 
 
-class Scorer(Block):
+class Scorer(Joining):
     """Scores the map, the channel estimates, the beams and the symbols against the truth.
 
     pd           the share of a user's paths that are marked at their mean angle and tap, averaged over users
@@ -44,36 +41,23 @@ class Scorer(Block):
         if (self.params.group or 0) >= self.system.users:
             raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")
 
-    @cached_property
-    def _join(self) -> SweepJoin:
+    def joined_ports(self) -> set[str]:
         ports = {port for port in self.inputs if port in self.connected}
         if not self.system.fast_bursts:
             ports -= {"estimates", "symbols"}
         if not self.system.payload:
             ports -= {"symbols"}
-        return SweepJoin(ports)
+        return ports
 
-    @property
-    def held(self) -> int:
-        return len(self._join)
-
-    def process(self, frame: Frame) -> list[Score]:
-        port = next(port for port, kind in self.inputs.items() if isinstance(frame, kind))
-        return self._scores(self._join.add(port, frame)) if port in self._join.ports else []
-
-    def finish(self) -> list[Score]:
-        return self._scores(self._join.drain())
-
-    def _scores(self, sweeps: Iterable[Mapping[str, Any]]) -> list[Score]:
-        scores = []
-        for frames in sweeps:
-            if len(frames) < len(self._join.ports):
-                self.counters["incomplete"] += 1
-            if "truth" in frames and len(frames) > 1:
-                pairs = self._metrics(frames).items()
-                metrics = {name: (float(total), float(count)) for name, (total, count) in pairs}
-                scores.append(Score(**frames["truth"].stamp, metrics=metrics))
-        return scores
+    def joined(self, frames: Mapping[str, Any]) -> Score | None:
+        if len(frames) < len(self.join.ports):
+            self.counters["incomplete"] += 1
+        if "truth" not in frames or len(frames) == 1:
+            return None
+        metrics = {
+            name: (float(total), float(count)) for name, (total, count) in self._metrics(frames).items()
+        }
+        return Score(**frames["truth"].stamp, metrics=metrics)
 
     def _metrics(self, frames: Mapping[str, Any]) -> Metrics:
         truth, group = frames["truth"], self.params.group

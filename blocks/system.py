@@ -1,8 +1,8 @@
 """The sizes and tables that blocks share: a flowgraph's [system] table."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import model_validator
@@ -14,6 +14,12 @@ from scattermap.blocks.settings import Settings, param
 
 MAX_CELLS = 2**25
 MAX_FRAME_VALUES = 2**25
+
+_SearchSettings: TypeAlias = tuple[tuple[str, Any], ...]
+_SHAPE_THE_SEARCH = (
+    *("antennas", "spacing", "chains", "phase_bits", "subarrays"),
+    *("angles", "first_angle_deg", "sector_deg", "subsectors"),
+)
 
 
 class System(Settings):
@@ -104,20 +110,20 @@ class System(Settings):
     @cached_property
     def subsector_edges(self) -> np.ndarray:
         """(subsector + 1,) sub-sector p holds the look angles edges[p]:edges[p + 1]."""
-        count = self.subsectors or search.fewest_subsectors(self.angles_deg, self.steering, self.chains)
-        return search.split(self.angles, count)
+        return _subsector_edges(self._search_settings)
 
     @cached_property
     def search(self) -> search.SearchBeams:
         """The analog weights of a sweep, as the hardware applies them."""
-        edges = self.subsector_edges
-        if self.ideal_hardware:
-            weights = search.subsector_beams(self.angles_deg, edges, self.steering, self.chains)
-        else:
-            limits = (self.chains, self.phase_bits, self.subarrays)
-            looks = np.split(self.angles_deg, edges[1:-1])
-            weights = np.stack([analog.search_weights(self.steering(each), *limits) for each in looks])
-        return search.SearchBeams.of(edges, weights)
+        return _search_beams(self._search_settings)
+
+    def look_beams(self, spread_deg: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each look angle's digital beams (angle, chain, chain) and steering vector, behind `search`."""
+        return _look_beams(self._search_settings, spread_deg)
+
+    @property
+    def _search_settings(self) -> _SearchSettings:
+        return tuple((name, getattr(self, name)) for name in _SHAPE_THE_SEARCH)
 
     @cached_property
     def chips(self) -> np.ndarray:
@@ -154,3 +160,29 @@ class System(Settings):
     def training(self, length: int) -> np.ndarray:
         """(user, tap, time) what each tap carries in a burst of `length`: y = sum h[k, l] training[k, l]."""
         return pilots.delayed(self.chips, self.taps, length)
+
+
+# These tables cost several sweeps, and an experiment makes thousands of systems that share them.
+@lru_cache(maxsize=8)
+def _subsector_edges(settings: _SearchSettings) -> np.ndarray:
+    system = System.model_construct(**dict(settings))
+    count = system.subsectors or search.fewest_subsectors(system.angles_deg, system.steering, system.chains)
+    return search.split(system.angles, count)
+
+
+@lru_cache(maxsize=8)
+def _search_beams(settings: _SearchSettings) -> search.SearchBeams:
+    system, edges = System.model_construct(**dict(settings)), _subsector_edges(settings)
+    if system.ideal_hardware:
+        weights = search.subsector_beams(system.angles_deg, edges, system.steering, system.chains)
+    else:
+        limits = (system.chains, system.phase_bits, system.subarrays)
+        looks = np.split(system.angles_deg, edges[1:-1])
+        weights = np.stack([analog.search_weights(system.steering(each), *limits) for each in looks])
+    return search.SearchBeams.of(edges, weights)
+
+
+@lru_cache(maxsize=8)
+def _look_beams(settings: _SearchSettings, spread_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    system = System.model_construct(**dict(settings))
+    return search.look_beams(system.angles_deg, _search_beams(settings), system.steering, spread_deg)

@@ -24,7 +24,7 @@ def candidates(lags: np.ndarray, factors: list[np.ndarray], size: int) -> np.nda
 
     R_k is toeplitz(lags[k]) + F F^H, for F = factors[k] (antenna, rank).
     """
-    weights = np.array([1 / (1 + _beam_powers(*each).max()) for each in zip(lags, factors, strict=True)])
+    weights = np.array([1 / (1 + beam_powers(*each).max()) for each in zip(lags, factors, strict=True)])
     scaled = [np.sqrt(weight) * each for weight, each in zip(weights, factors, strict=True)]
     return _leading(weights @ lags, np.hstack(scaled), size)
 
@@ -33,8 +33,8 @@ def _leading(lags: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:
     """Nearly the leading eigenvectors, by subspace iteration from the strongest DFT beams: no N^3 cost."""
     antennas = len(lags)
     spectrum = np.fft.hfft(lags, 2 * antennas)[:, None]
-    strongest = np.argsort(-_beam_powers(lags, factors), kind="stable")[:size]
-    basis = np.exp(2j * np.pi * np.outer(np.arange(antennas), strongest) / antennas) / np.sqrt(antennas)
+    strongest = np.argsort(-beam_powers(lags, factors), kind="stable")[:size]
+    basis = dft_beams(antennas, strongest)
     for _ in range(SUBSPACE_STEPS):
         product = np.fft.ifft(spectrum * np.fft.fft(basis, 2 * antennas, axis=0), axis=0)[:antennas]
         # The small multiple of the basis keeps its rank where the covariance has less.
@@ -42,7 +42,12 @@ def _leading(lags: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:
     return basis
 
 
-def _beam_powers(lags: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def dft_beams(antennas: int, numbers: np.ndarray) -> np.ndarray:
+    """(antenna, beam) the unit-norm DFT beams of these numbers."""
+    return np.exp(2j * np.pi * np.outer(np.arange(antennas), numbers) / antennas) / np.sqrt(antennas)
+
+
+def beam_powers(lags: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """(antenna,) the power of toeplitz(lags) + F F^H in each DFT beam."""
     antennas = len(lags)
     powers = np.fft.hfft(lags * (1 - np.arange(antennas) / antennas), 2 * antennas)[::2]

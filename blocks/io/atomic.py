@@ -21,11 +21,15 @@ def writable_folder(folder: Path) -> Path:
     return folder
 
 
+def check_replaceable(path: Path) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'a pipe or device'}, not a file")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch name with the same suffix, which becomes `path` if the body succeeds."""
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder, not a file")
+    check_replaceable(path)
     scratch = writable_folder(path.parent) / f".{path.stem}.{os.getpid()}{path.suffix}"
     try:
         yield scratch

@@ -5,6 +5,7 @@ import os
 import pkgutil
 import sys
 import zlib
+from functools import cache
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
@@ -107,13 +108,15 @@ def _named_block(name: str) -> Any:
         raise InputError(f"the entry point '{name}' cannot be loaded: {explain(error)}") from None
 
 
+@cache
 def _shipped_modules() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(blocks.__path__) if not module.ispkg]
 
 
 def _shipped_block(name: str) -> type[Block] | None:
     defined = list(_blocks_in(importlib.import_module(f"{blocks.__name__}.{name}")).values())
-    return defined[0] if len(defined) == 1 else None
+    # A base class has no ports.
+    return defined[0] if len(defined) == 1 and (defined[0].inputs or defined[0].outputs) else None
 
 
 def _blocks_in(module: ModuleType) -> dict[str, type[Block]]:

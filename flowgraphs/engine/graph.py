@@ -116,6 +116,13 @@ class Flowgraph:
         _, declared, path = self._locate(key)
         return values.from_text(text, declared, ".".join(path))
 
+    def value_beside(self, folder: Path, key: str, value: Any) -> Any:
+        """`value` for the setting `key`, as a file in `folder` means it: a file name becomes a full path."""
+        if key.partition(".")[2] == "type":
+            return catalog.anchored(str(value), folder)
+        _, declared, path = self._locate(key)
+        return values.beside(folder, declared, ".".join(path), value)
+
     def check(self) -> Plan:
         """Build every block, unstarted, and check the whole graph. Raises InputError."""
         return make_plan(self)

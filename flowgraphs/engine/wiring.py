@@ -38,7 +38,19 @@ def follow_swaps(blocks: Mapping[str, Block], edges: list[Edge]) -> tuple[list[E
         if new and new.target not in idle
         if not edge.loose or new.end not in stated or blocks[new.target].inputs.get(new.input) is Frame
     ]
-    return list(dict.fromkeys(followed)), idle
+    swapped = {name for edge in edges if edge.loose for name in (edge.source, edge.target)} - idle
+    return [*dict.fromkeys(followed), *_truth_edges(blocks, swapped, followed)], idle
+
+
+def _truth_edges(blocks: Mapping[str, Block], swapped: set[str], edges: list[Edge]) -> Iterator[Edge]:
+    """An informed block that is swapped in gets the truth that it needs, if one output alone has that."""
+    fed = {edge.end for edge in edges}
+    for name, block in blocks.items():
+        for port, kind in block.inputs.items():
+            if name in swapped and _needs_truth(block, port) and f"{name}.{port}" not in fed:
+                offers = list(_senders(blocks, kind))
+                if len(offers) == 1:
+                    yield Edge.between(offers[0], f"{name}.{port}")
 
 
 def check_edges(blocks: Mapping[str, Block], edges: list[Edge]) -> None:

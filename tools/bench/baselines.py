@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from scattermap.blocks import System
-from scattermap.blocks.dsp.search import look_beams
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -17,7 +16,7 @@ class NumpyScan:
     """Each form takes one burst for each sub-sector (subsector, chain, time) and gives (user, angle, tap)."""
 
     def __init__(self, system: System, search_beams: int = 5, look_spread_deg: float = 3.0) -> None:
-        looks, seen = look_beams(system.angles_deg, system.search, system.steering, look_spread_deg)
+        looks, seen = system.look_beams(look_spread_deg)
         self._system = system
         self._digital = _adjoint(looks[:, :, :search_beams])
         self._steering = self._digital @ seen[:, :, None]
