@@ -25,7 +25,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dashboard]'
+	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip

@@ -9,6 +9,7 @@ from importlib import import_module
 import typer
 
 from scattermap.tools import commands
+from scattermap.tools.signals import StoppedEarly
 
 
 def _build(names: list[str]) -> typer.Typer:
@@ -24,7 +25,7 @@ def _build(names: list[str]) -> typer.Typer:
 
 
 def main() -> None:
-    """Exit codes: 0 done, 2 bad input, 1 a failure while running."""
+    """Exit codes: 0 done, 2 bad input, 1 a failure while running, 130 interrupted."""
     # The matrices are small: BLAS threads only spin, and would change the rounding between runners.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -36,6 +37,6 @@ def main() -> None:
     asked = [name for name in names if name in sys.argv[1:2]]
     try:
         _build(asked or names)(prog_name="scattermap")
-    except (InputError, RunError) as error:
+    except (InputError, RunError, StoppedEarly) as error:
         print(f"scattermap: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(2 if isinstance(error, InputError) else 1 if isinstance(error, RunError) else 130)

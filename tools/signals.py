@@ -5,6 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
+class StoppedEarly(Exception):
+    """A job was interrupted before it had its results. Commands exit with code 130."""
+
+
 @contextmanager
 def stop_requests() -> Iterator[Callable[[], bool]]:
     """Turns Ctrl-C and SIGTERM into a flag, so that the chain drains and the results are saved."""

@@ -1,16 +1,11 @@
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from scattermap.tools.options import Overrides
-
-PLAIN_PROGRESS_S = 5.0
+from scattermap.tools.progress import showing_progress
 
 
 def command(
@@ -50,7 +45,7 @@ def command(
         for path in filter(None, (out, picture)):
             _check_destination(path, taken)
             taken.append(path)
-        with _progress() as progress:
+        with showing_progress("acquiring") as progress:
             result = job.run(progress)
         if picture:
             save_map(picture, job.system, result)
@@ -64,35 +59,12 @@ def command(
 
 def _check_destination(path: Path, taken: list[Path | None]) -> None:
     from scattermap.blocks import InputError
-    from scattermap.blocks.io.atomic import writable_folder
+    from scattermap.blocks.io.atomic import check_replaceable, writable_folder
 
     try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: is {'a folder' if path.is_dir() else 'a pipe or device'}, not a file")
+        check_replaceable(path)
         if any(other and other.resolve() == path.resolve() for other in taken):
             raise InputError(f"{path}: is named twice, and would be overwritten")
         tempfile.TemporaryFile(dir=writable_folder(path.parent)).close()
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror}") from None
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and elsewhere a line now and then."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("acquiring", total=None)
-            yield lambda done: bar.update(task, total=1, completed=done)
-        return
-    due = time.monotonic() + PLAIN_PROGRESS_S
-
-    def report(done: float) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            print(f"acquiring: {done:.0%}", file=sys.stderr, flush=True)
-            due = time.monotonic() + PLAIN_PROGRESS_S
-
-    yield report
