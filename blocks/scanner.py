@@ -1,4 +1,5 @@
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
@@ -55,7 +56,8 @@ class Scanner(Block):
         self._scan = Scan(training, system.search.edges, looks[:, :, :count], seen, params.method != "mf")
         threads = params.threads or min((os.cpu_count() or 1) - BUSY_CORES, 4)
         self.close()
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._helpers = threads - 1
+        self._pool = ThreadPoolExecutor(self._helpers) if threads > 1 else None
 
     def retuned(self) -> None:
         self.start()
@@ -69,7 +71,14 @@ class Scanner(Block):
 
     def scan(self, samples: np.ndarray) -> np.ndarray:
         """The profile (user, angle, tap) of whitened samples."""
-        return self._scan(samples, self._pool.map if self._pool else map)
+        return self._scan(samples, self._together)
+
+    def _together(self, work: Callable[[], None]) -> None:
+        helpers = [self._pool.submit(work) for _ in range(self._helpers)] if self._pool else []
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
 
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""

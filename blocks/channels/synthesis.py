@@ -94,8 +94,9 @@ class EmulatedSweep:
         )
 
     def _received(self, channel: np.ndarray, chips: np.ndarray, noise: np.random.Generator) -> np.ndarray:
-        samples = receive(channel, self.scene.entries, chips, self.system.taps)
-        samples += complex_normal(noise, samples.shape, self.noise_power)
+        signal = receive(channel, self.scene.entries, chips, self.system.taps)
+        samples = complex_normal(noise, signal.shape, self.noise_power)
+        samples += signal
         return samples
 
     def search_bursts(self) -> Iterator[Bursts]:

@@ -16,6 +16,13 @@ def receive(channel: np.ndarray, index: np.ndarray, sent: np.ndarray, taps: int)
     length = sent.shape[-1] - taps + 1
     windows = sliding_window_view(sent.astype(np.complex64, copy=False), length, axis=-1)
     users, starts = index[:, 0], taps - 1 - index[:, 1]
+    if sent.ndim == 2 and not sent.imag.any():
+        # Real pilots need half the products. The result is a view, with time as its outer axis.
+        parts = (
+            np.ascontiguousarray(channel, np.complex64).reshape(entries, bursts * antennas).view(np.float32)
+        )
+        by_time = (windows[users, starts].real.copy().T @ parts).view(np.complex64)
+        return by_time.T.reshape(bursts, antennas, length)
     if sent.ndim == 2:
         samples = channel.reshape(entries, bursts * antennas).T @ windows[users, starts]
         return samples.reshape(bursts, antennas, length)

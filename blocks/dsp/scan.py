@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from operator import call
 
 import numpy as np
 
@@ -36,18 +37,21 @@ class Scan:
         split = np.stack([beams.real, beams.imag], axis=-1)
         self._beams = [_in_lanes(split[start:stop], ANGLE_LANES, np.float64) for start, stop in self._spans]
 
-    def __call__(self, samples: np.ndarray, spread: Callable = map) -> np.ndarray:
-        """(subsector, burst, chain, time) to (user, angle, tap). `spread` may be a thread pool's map."""
+    def __call__(self, samples: np.ndarray, run: Callable[[Callable[[], None]], None] = call) -> np.ndarray:
+        """(subsector, burst, chain, time) to (user, angle, tap). `run` may call on several threads."""
         samples = np.require(samples, np.complex64, ["C", "A", "W"])
         power = np.empty(self._shape, np.float32)
         expected = (len(self._spans), self._beams[0].shape[2], self._pilots.shape[1])
         if (samples.shape[0], *samples.shape[2:]) != expected:
             raise ValueError(f"the scan needs (sub-sectors, chains, samples) {expected}, not {samples.shape}")
 
-        def fill(bursts: np.ndarray, beams: np.ndarray, span: tuple[int, int]) -> None:
-            scan_subsector(bursts, beams, self._pilots, self._split_pilots, self._energies, *span, power)
+        left = iter(list(zip(samples, self._beams, self._spans, strict=True)))
 
-        list(spread(fill, samples, self._beams, self._spans))
+        def work() -> None:
+            for bursts, beams, span in left:
+                scan_subsector(bursts, beams, self._pilots, self._split_pilots, self._energies, *span, power)
+
+        run(work)
         return power
 
 

@@ -6,7 +6,11 @@ import numpy as np
 def view(lags: np.ndarray) -> np.ndarray:
     """(..., N) to a read-only (..., N, N) that takes the memory of 2 N values for each matrix."""
     both_sides = np.concatenate([lags[..., :0:-1].conj(), lags], axis=-1)
-    return np.lib.stride_tricks.sliding_window_view(both_sides, lags.shape[-1], axis=-1)[..., ::-1]
+    size, step = lags.shape[-1], both_sides.strides[-1]
+    strides = (*both_sides.strides[:-1], step, -step)
+    return np.lib.stride_tricks.as_strided(
+        both_sides[..., size - 1 :], (*lags.shape, size), strides, writeable=False
+    )
 
 
 def dense(lags: np.ndarray) -> np.ndarray:

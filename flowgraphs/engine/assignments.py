@@ -9,7 +9,6 @@ from scattermap.flowgraphs.engine import catalog, messages
 from scattermap.flowgraphs.engine.context import Message
 from scattermap.flowgraphs.engine.job import Job, Role
 from scattermap.flowgraphs.engine.keeper import Ward
-from scattermap.flowgraphs.engine.layout import Layout
 from scattermap.flowgraphs.engine.monitor import Monitor
 from scattermap.flowgraphs.engine.plan import Plan
 from scattermap.flowgraphs.engine.warming import has_kernels
@@ -25,8 +24,12 @@ def portable(role: Role) -> Role:
     return role._replace(type=catalog.reference_to(role.type))
 
 
-def wards(layout: Layout, host: str) -> list[Ward]:
-    return [Ward(name, number) for number, (name, at) in enumerate(layout.processes.items()) if at == host]
+def wards(plan: Plan, host: str) -> list[Ward]:
+    """Those that have to load numba come first."""
+    layout = plan.layout
+    slow = {seat.process for seat in layout.seats.values() if has_kernels(plan.blocks[seat.block])}
+    own = [Ward(name, number) for number, (name, at) in enumerate(layout.processes.items()) if at == host]
+    return sorted(own, key=lambda ward: ward.name not in slow)
 
 
 def roles_to_warm(plan: Plan, host: str) -> list[Role]:

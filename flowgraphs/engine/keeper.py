@@ -3,7 +3,7 @@
 import logging
 import subprocess
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +13,7 @@ import psutil
 
 from scattermap.blocks import RunError
 from scattermap.flowgraphs.engine.ledger import Ledger
+from scattermap.flowgraphs.engine.native import usable_cores
 from scattermap.flowgraphs.engine.spawning import spawn
 from scattermap.flowgraphs.engine.tables import RunSettings
 
@@ -20,6 +21,8 @@ QUIET_S = 60.0
 # An idle worker beats at least this often.
 IDLE_BEAT_S = 0.3
 EXIT_GRACE_S = 2.0
+# A worker that takes longer to start may be waiting for a device, and holds up no other.
+STARTING_S = 1.5
 SLOW_CALL_FACTOR = 5
 LENIENT_WAIT_S = 20.0
 LENIENT_WORK_S = 120.0
@@ -50,6 +53,10 @@ class _Worker:
         self.child = spawn("scattermap.flowgraphs.engine.worker", self._file, self._launch, self.name)
         self._born = self._beat_at = time.monotonic()
         self._beats = -1
+
+    @property
+    def is_starting(self) -> bool:
+        return bool(self._pulse.lenient) and time.monotonic() - self._born < STARTING_S
 
     @property
     def worked_s(self) -> float:
@@ -107,6 +114,7 @@ class Keeper:
     def __init__(self, folder: Path, run: RunSettings, launch: dict[str, Any]) -> None:
         self._folder, self._run, self._launch = folder, run, launch
         self._workers: list[_Worker] = []
+        self._unstarted: deque[Ward] = deque()
         self._looked_at = time.monotonic()
         self.restarts: Counter[str] = Counter()
 
@@ -123,13 +131,19 @@ class Keeper:
             worker.kill()
 
     def start(self, wards: Iterable[Ward]) -> None:
-        for ward in wards:
-            self._workers.append(_Worker(ward, self._folder, self._launch))
+        """A few start at a time, in order, so that a slow starter that goes first has most of a core."""
+        self._unstarted.extend(wards)
+        self._start_more()
+
+    def _start_more(self) -> None:
+        while self._unstarted and sum(worker.is_starting for worker in self._workers) <= usable_cores():
+            self._workers.append(_Worker(self._unstarted.popleft(), self._folder, self._launch))
 
     def look(self) -> None:
         """Restart each worker that has died or hangs. Raises RunError past the limit."""
         now = time.monotonic()
         tick_s, self._looked_at = min(now - self._looked_at, MAX_TICK_S), now
+        self._start_more()
         for worker in self._workers:
             if fault := worker.fault(self._run.hang_s, tick_s):
                 worker.kill()

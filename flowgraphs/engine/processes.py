@@ -81,7 +81,7 @@ class ProcessRunner(Supervisor):
         with Keeper(self._folder, plan.run, launch) as keeper:
             failure = None
             try:
-                keeper.start(assignments.wards(plan.layout, MAIN))
+                keeper.start(assignments.wards(plan, MAIN))
                 self._supervise(keeper)
             except (InputError, RunError) as error:
                 failure = str(error)
@@ -181,7 +181,7 @@ class ProcessRunner(Supervisor):
             plan = self.plan
             reply = {"do": "serve", "run": self._run, "settings": plan.run, "system": plan.graph.system}
             reply |= {
-                "wards": assignments.wards(plan.layout, name),
+                "wards": assignments.wards(plan, name),
                 "warm": assignments.roles_to_warm(plan, name),
             }
         self._transmit(address, reply, host)

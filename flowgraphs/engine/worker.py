@@ -15,6 +15,7 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
+import numpy.fft  # noqa: F401  NumPy would load it during the first frame.
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
@@ -96,6 +97,9 @@ class Worker:
             node.start()
         # What start-up made stays for good, so the collector need never pause to walk it.
         gc.freeze()
+        gc.enable()
+        # Only now, so that ZeroMQ's threads keep the right to interrupt, and a frame leaves at once.
+        yield_on_waking()
         self._group = group
         return group, transport
 
@@ -161,9 +165,9 @@ def _is_compiling() -> bool:
 
 def _main() -> None:
     launch = settle_in()
+    gc.disable()
     faulthandler.enable()
     keep_freed_memory()
-    yield_on_waking()
     with Network(read_keys(Path(launch["key_file"])) if launch["key_file"] else None) as network:
         Worker(launch, network).run()
 

@@ -20,7 +20,7 @@ def measure(seconds: float) -> Iterator[Figure]:
     yield Figure("numpy_scan_ms_per_sweep", scan_ms)
     yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
     yield Figure("dropped", status["dropped"], at_most=0)
-    latencies = _latencies_ms(rate / 2, 2 * seconds)
+    latencies = _latencies_ms(rate / 2, 6 * seconds)
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
     yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=20)
     yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 from scattermap.blocks import InputError
 from scattermap.blocks.errors import suggest
 from scattermap.blocks.io.atomic import writable_folder
+from scattermap.flowgraphs.engine.native import usable_cores
 from scattermap.tools.experiments.cases import Case, make_cases
 from scattermap.tools.experiments.cluster import cluster_pool
 from scattermap.tools.experiments.definition import Experiment
 from scattermap.tools.experiments.journal import Journal
 from scattermap.tools.experiments.parcel import Parcel
-from scattermap.tools.experiments.pool import Pool, local_pool, usable_cores
+from scattermap.tools.experiments.pool import Pool, local_pool
 from scattermap.tools.experiments.report import Report, write_report
 from scattermap.tools.experiments.trial import Trial
 from scattermap.tools.progress import showing_progress

@@ -8,8 +8,6 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
-import psutil
-
 from scattermap.blocks import RunError
 from scattermap.flowgraphs.engine.native import die_with_parent
 from scattermap.tools.experiments.trial import Outcome, Trial, run_trial
@@ -49,11 +47,6 @@ class LocalPool:
     def outcome(self, future: Future[Outcome]) -> Outcome:
         with _naming_a_death():
             return future.result()
-
-
-def usable_cores() -> int:
-    process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
 
 
 @contextmanager

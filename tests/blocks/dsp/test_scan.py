@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from operator import call
 
 import literal
 import numpy as np
@@ -50,7 +51,7 @@ def test_threads_change_nothing():
     _, training, looks, seen, samples = scene(8, 5, 3, 20, 32, 20)
     scan = Scan(training, EDGES, looks, seen, True)
     with ThreadPoolExecutor(3) as pool:
-        assert np.array_equal(scan(samples, pool.map), scan(samples))
+        assert np.array_equal(scan(samples, lambda work: list(pool.map(call, [work] * 3))), scan(samples))
 
 
 def test_a_noiseless_path_gives_its_power_and_silence_gives_zero():
