@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from scattermap.tools.bench import chain, gnuradio, kernel, scaling, transport
+from scattermap.tools.bench import chain, dashboard, gnuradio, kernel, scaling, transport
 from scattermap.tools.bench.figures import Figure
 
 Section: TypeAlias = Callable[[float], Iterator[Figure]]
@@ -23,5 +23,6 @@ SECTIONS: dict[str, Section] = {
     "transport": transport.measure,
     "scaling": scaling.measure,
     "live": chain.measure_live,
+    "dashboard": dashboard.measure,
     "gnuradio": _gnuradio,
 }

@@ -52,14 +52,12 @@ def command(
             graph.override(overrides)
             if seed is not None:
                 graph.set("system.seed", seed)
-            if dashboard:
-                from scattermap.tools.dashboard import check_available, serve
-
-                check_available()
             chain = stack.enter_context(start(graph, sweeps, in_process))
             if out:
                 writable_folder(out)
             if dashboard:
+                from scattermap.tools.dashboard import serve
+
                 print(f"dashboard: {stack.enter_context(serve(chain, port))}", file=sys.stderr, flush=True)
             refresh = (lambda: None) if as_json else stack.enter_context(terminal.watching(chain, flowgraph))
             summary = _follow(chain, refresh, stop_requested, seconds)

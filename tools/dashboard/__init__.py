@@ -1,1 +1,5 @@
-"""The live dashboard."""
+"""The live dashboard: `with serve(chain) as url`."""
+
+from scattermap.tools.dashboard.server import serve
+
+__all__ = ["serve"]
