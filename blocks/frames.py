@@ -75,11 +75,11 @@ class Covariances(Frame):
     factors: np.ndarray | None = array("complex64", "path", "antenna", "rank", default=None)
     noise_power: float
 
-    def dense(self) -> np.ndarray:
-        """(path, antenna, antenna)."""
-        matrices = toeplitz.dense(self.lags)
+    def dense(self, paths: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """(path, antenna, antenna), for all paths or for those that `paths` picks."""
+        matrices = toeplitz.dense(self.lags[paths])
         if self.factors is not None:
-            matrices += self.factors @ self.factors.conj().swapaxes(1, 2)
+            matrices += self.factors[paths] @ self.factors[paths].conj().swapaxes(1, 2)
         return matrices
 
     def summed(self) -> tuple[np.ndarray, np.ndarray]:

@@ -37,12 +37,14 @@ class Result:
         beams: Beams,
         channel: np.ndarray | None = None,
     ) -> Self:
+        # `live` also has covariances for taps that are too weak to be marked.
+        marked = sparsity_map.mask[covariances.index[:, 0], :, covariances.index[:, 1]].any(axis=1)
         return cls(
             angles_deg=system.angles_deg,
             power=sparsity_map.power,
             mask=sparsity_map.mask,
-            ccm_index=covariances.index,
-            ccm=covariances.dense(),
+            ccm_index=covariances.index[marked],
+            ccm=covariances.dense(marked),
             groups=beams.groups,
             beams=beams.weights,
             beam_group=beams.beam_group,

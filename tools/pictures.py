@@ -38,7 +38,7 @@ def save_map(path: str | Path, system: System, result: Result, truth: Truth | No
     check_picture_path(Path(path))
     figure = Figure(figsize=(11, 7.5), dpi=120, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.4, 1])
-    found, paths = int(result.mask.any(axis=(1, 2)).sum()), int(result.mask.any(axis=1).sum())
+    found, paths = (result.groups >= 0).sum(), len(result.ccm_index)
     top.set_title(f"Angle-delay map: {found} of {system.users} users found, {paths} paths", loc="left")
     _draw_power(top, system, result)
     _draw_detections(top, system, result)

@@ -85,15 +85,15 @@ def _scanned_cells(rays: Rays) -> tuple[np.ndarray, ...]:
 
 
 def _between(rays: Rays, beamwidth: int, directions: int) -> Rays:
-    """The unscanned delays that lie between a strong ray and a neighbour of the same user.
+    """The delays that lie between a strong ray and a neighbour of the same user.
 
-    Two rays half a chip apart stand in for one between them only to -20 dB. What they leave is the same in
-    every burst, and would be taken for other users' pilots.
+    Two rays stand in for one between them, so the scan sees little there, but only to -20 dB or worse. What
+    they leave is the same in every burst, and would be taken for other users' pilots.
     """
     last = rays.delay.max(initial=0)
 
     def keys(of: Rays, shift: np.ndarray | int) -> np.ndarray:
-        return (of.user * (last + 4) + of.delay + shift) * directions + of.direction
+        return (of.user * (last + 2 * STEPS_PER_CHIP) + of.delay + shift) * directions + of.direction
 
     known = np.sort(keys(rays, 0))
     strong = rays.take((rays.delay % 2 == 0) & (rays.power > REFINED_SNR))
@@ -103,11 +103,13 @@ def _between(rays: Rays, beamwidth: int, directions: int) -> Rays:
         centre = keys(both, shift)
         return np.searchsorted(known, centre + within, "right") > np.searchsorted(known, centre - within)
 
-    wanted = (has_ray(2 * side, beamwidth - 1) | has_ray(side, 2 * beamwidth)) & ~has_ray(
-        side, beamwidth // 4
-    )
-    moved = both._replace(delay=both.delay + side)
-    return moved.take(wanted & (moved.delay >= 0) & (moved.delay <= last))
+    def moved(shift: np.ndarray, wanted: np.ndarray) -> Rays:
+        delay = both.delay + shift
+        free = ~has_ray(shift, beamwidth // 4) & (delay >= 0) & (delay <= last)
+        return both._replace(delay=delay).take(wanted & free)
+
+    quarters = moved(side, has_ray(2 * side, beamwidth - 1) | has_ray(side, 2 * beamwidth))
+    return quarters.joined(moved(2 * side, has_ray(4 * side, beamwidth - 1)))
 
 
 def _gaps(rays: Rays, beamwidth: int, directions: int) -> Rays:

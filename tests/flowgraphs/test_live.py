@@ -14,7 +14,7 @@ from scattermap.blocks.rate_beams import RateBeams
 from scattermap.blocks.ray_ccm import RayCcm
 from scattermap.blocks.ray_scanner import RayScanner
 from scattermap.blocks.tracker import Tracker
-from scattermap.flowgraphs import Flowgraph, run
+from scattermap.flowgraphs import Flowgraph, Result, run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SMALL = {"antennas": 32, "users": 4, "taps": 8}
@@ -204,6 +204,18 @@ def test_a_long_drift_leaves_no_trail_and_keeps_the_informed_rate():
             rates.append([sum_rate(sweep.truth().behind(each.weights, 32), 1.0) for each in both])
     assert np.divide(*np.sum(rates, axis=0)) > 0.95
     assert receiver.map.mask.sum(axis=1).max() * system.angle_step_deg < 11
+
+
+def test_a_drifting_path_is_not_split_between_two_delays():
+    assert scores("system.payload=32 system.fast_bursts=1", 50, "mobile")["false_taps"] < 0.5
+
+
+def test_a_result_lists_the_covariances_of_the_marked_taps():
+    rng, system = np.random.default_rng(9), System(**SMALL)
+    receiver = Receiver(system).sweep(cell(rng, system, [(1, 3.5, 10.0, 10)]))
+    result = Result.of(system, receiver.map, receiver.covariances, receiver.beams)
+    assert result.ccm_index.tolist() == np.argwhere(result.mask.any(axis=1)).tolist()
+    assert 0 < len(result.ccm) < len(receiver.covariances.index)
 
 
 def test_a_line_of_sight_between_taps_is_estimated_as_one_unknown(tmp_path):

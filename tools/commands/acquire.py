@@ -50,7 +50,7 @@ def command(
         if picture:
             save_map(picture, job.system, result)
         job.save(result, out)
-    system, found, paths = job.system, result.mask.any(axis=(1, 2)).sum(), result.mask.any(axis=1).sum()
+    system, found, paths = job.system, (result.groups >= 0).sum(), len(result.ccm_index)
     sweeps = "1 sweep" if job.sweeps == 1 else f"{job.sweeps} sweeps"
     print(f"{sweeps}: {system.antennas} antennas, bursts of {system.burst_length} samples")
     print(f"{found} of {system.users} users found, {paths} paths, noise power {result.noise_power:.3g}")
