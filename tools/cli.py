@@ -1,5 +1,6 @@
 """The `scattermap` command."""
 
+import io
 import logging
 import os
 import pkgutil
@@ -29,6 +30,8 @@ def main() -> None:
     # The matrices are small: BLAS threads only spin, and would change the rounding between runners.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A terminal that lacks a sign must not end a run.
     logging.basicConfig(format="scattermap: warning: %(message)s", level=logging.WARNING)
     from scattermap.blocks.errors import InputError, RunError
 

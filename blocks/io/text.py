@@ -1,7 +1,9 @@
 """Text files as people save them."""
 
 import codecs
+import logging
 import tomllib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +33,16 @@ def read_text(path: Path, max_bytes: int) -> str:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            _warn_once(f"{path}: is not UTF-8, so it is read as Windows-1252")
     if "\0" in text:
         raise InputError(f"{path}: not a text file")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@cache
+def _warn_once(text: str) -> None:
+    logging.getLogger(__name__).warning("%s", text)
 
 
 def _encoding(data: bytes) -> str:
@@ -47,12 +56,25 @@ def _encoding(data: bytes) -> str:
 
 def read_toml(path: Path, version: int) -> dict[str, Any]:
     """A TOML file without its `version` key, which may be absent and may not exceed `version`."""
+    text = read_text(path, MAX_TOML_BYTES)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
     try:
-        table = tomllib.loads(read_text(path, MAX_TOML_BYTES))
+        table = _parsed(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " (write a Windows path with / or in 'single quotes')" if "scape" in str(error) else ""
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     found = table.pop("version", 1)
-    if type(found) is not int or not 1 <= found <= version:
+    if type(found) is not int:
+        raise InputError(f"{path}: version: should be a whole number, without quotes (got {found!r:.40})")
+    if not 1 <= found <= version:
         raise InputError(f"{path}: format version {found!r} is unknown; this release reads up to {version}")
     return table
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text that was copied from a web page has no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " "))

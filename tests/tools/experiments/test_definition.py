@@ -37,7 +37,7 @@ def test_a_trial_is_a_run_of_the_real_blocks_less_its_warmup(tmp_path):
 def test_extending_keeps_the_bases_paths_and_overrides_outrank_it(tmp_path):
     write_study(tmp_path / "base")
     child = tmp_path / "child.toml"
-    child.write_bytes('extends = "base/study.toml"\r\nset."system.chains" = 4\r\n'.encode("utf-16"))
+    child.write_bytes('extends = "base/study.toml"\r\nset."system.chains" =\xa04\r\n'.encode("utf-16"))
     graph = cases_of(child, "system.antennas=16")[3].graph
     assert [graph.system[key] for key in ("antennas", "chains", "users")] == [16, 4, 2]
     assert graph.blocks["source"].params == {"scenario": str(tmp_path / "base/cell.toml"), "snr_db": 20}
@@ -65,6 +65,8 @@ def test_the_closed_form_is_wired_when_it_is_asked_for(tmp_path):
         ("trials =", "trails =", "did you mean 'trials'"),
         ("trials = 3", "trials = 1000000", "trials: should be less"),
         ("trials = 3", "version = 2", "format version 2"),
+        ("trials = 3", 'version = "1"', "without quotes"),
+        pytest.param(EXPERIMENT, "\n", "is empty", id="empty"),
         ("trials = 3", 'extends = "study.toml"', "circle"),
         ("trials = 3", 'files = ["absent.npy"]', "absent.npy: No such file"),
         ("source.snr_db", "source.snr", "variant 'plain': source.snr: unknown key; did you mean 'snr_db'"),
