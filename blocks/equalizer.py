@@ -25,6 +25,9 @@ class Equalizer(Block):
         if not self.system.payload:
             raise InputError("there is nothing to equalize: set system.payload, to 256 say")
 
+    def warm_up(self) -> None:
+        equalization.equalize(np.ones((1, 2, 2)), np.ones((1, 2, 1, 2)))
+
     def process(self, frame: ChannelEstimates) -> Outputs:
         bursts, beams, length = frame.bursts, frame.bursts.beams, self.system.fast_length
         if bursts.samples.shape[2] != self.system.fast_samples:

@@ -16,6 +16,7 @@ LINE_PERIOD_S = 1.0
 
 _SCORES = {
     "pd": "P_D {:.3f}",
+    "users_found": "users found {:.0%}",
     "pfa": "P_FA {:.1e}",
     "false_taps": "false taps {:.2f}",
     "nmse_db": "nMSE {:.1f} dB",
@@ -29,7 +30,14 @@ _SCORES = {
 def watching(chain: Chain, title: str) -> Iterator[Callable[[], None]]:
     """Yields a function to call often; it shows the chain's state whenever that is due."""
     if not sys.stdout.isatty():
-        yield _every(LINE_PERIOD_S, lambda: print(_line(chain.status()), flush=True))
+        shown = ""
+
+        def print_if_new() -> None:
+            nonlocal shown
+            if (line := _line(chain.status())) != shown:
+                print(shown := line, flush=True)
+
+        yield _every(LINE_PERIOD_S, print_if_new)
         return
     from rich.live import Live
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from scattermap.blocks.dsp.rate import loaded
 
-_CHUNK_VALUES = 2**17
 _LEAST_GAIN = 1e-6
 
 
@@ -22,33 +21,30 @@ def equalize(payload: np.ndarray, channel: np.ndarray) -> tuple[np.ndarray, np.n
     served = np.flatnonzero(channel.any(axis=(0, 2, 3)))
     if not len(served) or not chains:
         return symbols, sinr
-    step = max(1, _CHUNK_VALUES // (length * len(served) * chains))
-    for start in range(0, bursts, step):
-        run = slice(start, start + step)
-        response = np.fft.fft(
-            channel[run, served].astype(np.complex128).transpose(0, 2, 3, 1), length, axis=1
-        )
-        estimate, gain = _mmse(np.ascontiguousarray(response), np.fft.fft(payload[run]).swapaxes(1, 2))
+    solve = _by_users if len(served) <= chains else _by_chains
+    for burst in range(bursts):
+        response = np.fft.fft(channel[burst, served].swapaxes(1, 2).astype(complex, order="C"), length)
+        estimate, gain = solve(response, np.fft.fft(payload[burst].astype(complex, order="C")))
         gain = gain.mean(axis=1)
         heard = gain > _LEAST_GAIN
-        scale = heard / np.maximum(gain, _LEAST_GAIN)
-        symbols[run, served] = np.fft.ifft(estimate.swapaxes(1, 2)) * scale[..., None]
-        sinr[run, served] = heard * gain / np.maximum(1 - gain, 1e-15)
+        symbols[burst, served] = np.fft.ifft(estimate) * (heard / np.maximum(gain, _LEAST_GAIN))[:, None]
+        sinr[burst, served] = heard * gain / np.maximum(1 - gain, 1e-15)
     return symbols, sinr
 
 
-def _mmse(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and gains (..., user) for H (..., chain, user) and Y (..., chain), by the smaller system."""
-    chains, users = response.shape[-2:]
-    adjoint = response.conj().swapaxes(-1, -2)
-    if users <= chains:
-        # The inverse is itself wanted: it is the error covariance.
-        error = np.linalg.inv(loaded(adjoint @ response))
-        return (error @ (adjoint @ received[..., None]))[..., 0], 1 - np.einsum("...kk->...k", error).real
-    filters = np.linalg.solve(loaded(response @ adjoint), response).conj()
-    return (received[..., None, :] @ filters)[..., 0, :], np.einsum(
-        "...dk,...dk->...k", filters, response
-    ).real
+def _by_users(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates and gains (user, frequency) for H (user, chain, frequency) and Y (chain, frequency)."""
+    from scattermap.blocks.dsp.equalizer_kernel import solve_users
+
+    estimate, error = solve_users(response, received)
+    return estimate, 1 - error
+
+
+def _by_chains(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same through (H H^H + I)^-1, which is the smaller system with more users than chains."""
+    channel = np.ascontiguousarray(response.T)
+    filters = np.linalg.solve(loaded(channel @ channel.conj().swapaxes(1, 2)), channel).conj()
+    return np.einsum("fdk,df->kf", filters, received), np.einsum("fdk,fdk->kf", filters, channel).real
 
 
 def interference(residual: np.ndarray) -> np.ndarray:
@@ -65,7 +61,4 @@ def interference(residual: np.ndarray) -> np.ndarray:
 
 def estimation_error(covariances: np.ndarray, length: int) -> np.ndarray:
     """(chain, chain) the summed error (R^-1 + T I)^-1 of each path's MMSE estimate from T clean pilots."""
-    powers, axes = np.linalg.eigh(covariances)
-    powers = np.maximum(powers, 0)
-    errors = (axes * (powers / (1 + length * powers))[:, None]) @ axes.conj().swapaxes(1, 2)
-    return errors.sum(axis=0)
+    return np.linalg.solve(loaded(length * covariances), covariances).sum(axis=0)
