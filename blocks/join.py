@@ -1,5 +1,6 @@
 """Gathers the frames of one sweep from several inputs."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -57,15 +58,15 @@ class SweepJoin:
         return self._held.pop(oldest)
 
 
-class Joining(Block):
+class Joining(Block, ABC):
     """A block that works on the frames of one sweep from all of its `joined_ports`."""
 
     def joined_ports(self) -> Collection[str]:
         return self.inputs
 
+    @abstractmethod
     def joined(self, frames: Mapping[str, Any]) -> Frame | None:
         """Answer one sweep's frames, by port. Those that were lost are missing."""
-        raise NotImplementedError
 
     @cached_property
     def join(self) -> SweepJoin:

@@ -38,7 +38,7 @@ class Result:
         channel: np.ndarray | None = None,
     ) -> Self:
         # `live` also has covariances for taps that are too weak to be marked.
-        marked = sparsity_map.mask[covariances.index[:, 0], :, covariances.index[:, 1]].any(axis=1)
+        marked = sparsity_map.mask.max(axis=1)[covariances.index[:, 0], covariances.index[:, 1]]
         return cls(
             angles_deg=system.angles_deg,
             power=sparsity_map.power,

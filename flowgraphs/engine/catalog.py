@@ -7,6 +7,7 @@ import sys
 import zlib
 from functools import cache
 from importlib.machinery import PathFinder
+from inspect import isabstract
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -115,8 +116,7 @@ def _shipped_modules() -> list[str]:
 
 def _shipped_block(name: str) -> type[Block] | None:
     defined = list(_blocks_in(importlib.import_module(f"{blocks.__name__}.{name}")).values())
-    # A base class has no ports.
-    return defined[0] if len(defined) == 1 and (defined[0].inputs or defined[0].outputs) else None
+    return defined[0] if len(defined) == 1 and not isabstract(defined[0]) else None
 
 
 def _blocks_in(module: ModuleType) -> dict[str, type[Block]]:

@@ -137,7 +137,8 @@ def test_bad_settings_are_named(setting, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "has no source"),
+        ("", "is empty"),
+        ("version = 1", "has no source"),
         ("edgse = []", "graph.toml: edgse: unknown key; did you mean 'edges'"),
         ("version = 2", "format version 2"),
         ('extends = "graph.toml"', "circle"),
