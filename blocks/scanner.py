@@ -1,15 +1,10 @@
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
 import numpy as np
 
 from scattermap.blocks import Block, InputError, Profile, Settings, Sweep, System, param
 from scattermap.blocks.dsp.noise import estimate_noise
-
-# The other blocks of a chain keep about this many cores busy.
-BUSY_CORES = 4
+from scattermap.blocks.dsp.threads import Helpers
 
 
 class Scanner(Block):
@@ -31,7 +26,7 @@ class Scanner(Block):
         look_spread_deg: float = param(3.0, "Width that those beams cover (sigma)", unit="deg", gt=0, le=90)
         threads: int = param(0, "Threads for the scan; 0 takes the cores that are likely free", ge=0, le=256)
 
-    _pool: ThreadPoolExecutor | None = None
+    _helpers: Helpers | None = None
 
     def check(self) -> None:
         self.system.training(self.system.burst_length)
@@ -54,10 +49,8 @@ class Scanner(Block):
         )
         training = system.training(system.burst_length)
         self._scan = Scan(training, system.search.edges, looks[:, :, :count], seen, params.method != "mf")
-        threads = params.threads or min((os.cpu_count() or 1) - BUSY_CORES, 4)
         self.close()
-        self._helpers = threads - 1
-        self._pool = ThreadPoolExecutor(self._helpers) if threads > 1 else None
+        self._helpers = Helpers(params.threads)
 
     def retuned(self) -> None:
         self.start()
@@ -71,14 +64,8 @@ class Scanner(Block):
 
     def scan(self, samples: np.ndarray) -> np.ndarray:
         """The profile (user, angle, tap) of whitened samples."""
-        return self._scan(samples, self._together)
-
-    def _together(self, work: Callable[[], None]) -> None:
-        helpers = [self._pool.submit(work) for _ in range(self._helpers)] if self._pool else []
-        work()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        assert self._helpers is not None
+        return self._scan(samples, self._helpers.run)
 
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""
@@ -95,5 +82,5 @@ class Scanner(Block):
         return (system.search.whitening[:, None] @ frame.samples).astype(np.complex64)
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
+        if self._helpers:
+            self._helpers.close()

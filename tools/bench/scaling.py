@@ -22,6 +22,7 @@ def _cost(sweeps: int, **sizes: int) -> Cost:
     """In one process, where a block's time is not stretched by the others'."""
     graph = workload()
     graph.system |= sizes
+    graph.set("scanner.threads", 1)
     system = graph.check().system
     run(workload(), sweeps=1, in_process=True)
     blocks = run(graph, sweeps=sweeps, in_process=True).as_dict()["blocks"]

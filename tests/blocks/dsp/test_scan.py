@@ -1,5 +1,4 @@
-from concurrent.futures import ThreadPoolExecutor
-from operator import call
+from contextlib import closing
 
 import literal
 import numpy as np
@@ -7,6 +6,7 @@ import pytest
 
 from scattermap.blocks.dsp.pilots import delayed
 from scattermap.blocks.dsp.scan import Scan
+from scattermap.blocks.dsp.threads import Helpers
 
 EDGES = np.array([0, 9, 10, 13])
 
@@ -50,8 +50,8 @@ def test_matches_the_printed_formula(chains, beams, users, taps, length, snr_db,
 def test_threads_change_nothing():
     _, training, looks, seen, samples = scene(8, 5, 3, 20, 32, 20)
     scan = Scan(training, EDGES, looks, seen, True)
-    with ThreadPoolExecutor(3) as pool:
-        assert np.array_equal(scan(samples, lambda work: list(pool.map(call, [work] * 3))), scan(samples))
+    with closing(Helpers(3)) as helpers:
+        assert np.array_equal(scan(samples, helpers.run), scan(samples))
 
 
 def test_a_noiseless_path_gives_its_power_and_silence_gives_zero():
