@@ -7,7 +7,7 @@ run: .venv/.run
 	$(BIN)/scattermap run --seconds 8 --out out
 
 test: .venv/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

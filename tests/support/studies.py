@@ -3,7 +3,6 @@
 import csv
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 EXPERIMENT = """
@@ -78,15 +77,8 @@ def journaled(folder):
     return path.read_text().count("\n") if path.exists() else 0
 
 
-def wait_until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.02)
-
-
 @contextmanager
-def background(module, *arguments, **options):
+def launched(module, *arguments, **options):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     with subprocess.Popen(command, text=True, **options) as process:
         try:

@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 import numpy as np
 import psutil
 import pytest
-from studies import background, wait_until
+from chains import until
+from studies import launched
 
 from scattermap.blocks import Beams, InputError, SparsityMap, System
 from scattermap.flowgraphs import Flowgraph, start
@@ -26,7 +27,7 @@ def served():
     graph = Flowgraph.load("paper")
     graph.override(["system.antennas=32", "system.users=2", "run.pace=20"])
     with start(graph, in_process=True) as chain, serve(chain) as address:
-        wait_until(lambda: chain.status()["sweeps"])
+        until(lambda: chain.status()["sweeps"])
         yield chain, urlsplit(address)
 
 
@@ -97,7 +98,7 @@ def test_clients_that_stall_hold_up_neither_the_chain_nor_another_page(served):
                 request.encode()
             )
         sweeps = chain.status()["sweeps"]
-        wait_until(lambda: chain.status()["sweeps"] > sweeps + 5)
+        until(lambda: chain.status()["sweeps"] > sweeps + 5)
         state = json.loads(ask(address, address.path + "state")[1])
     assert state["found"] == [0, 1] and state["totals"]["dropped"] == 0
 
@@ -109,7 +110,7 @@ def test_a_port_in_use_is_named(served):
 
 def test_the_command_prints_an_address_that_works():
     command = ["run", "paper", "--in-process", "--dashboard", "--json"]
-    with background("scattermap.tools", *command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with launched("scattermap.tools", *command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         address = urlsplit(process.stderr.readline().removeprefix("dashboard: ").strip())
         assert json.loads(ask(address, address.path + "state")[1])["title"] == "paper"
         process.terminate()

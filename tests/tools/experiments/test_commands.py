@@ -8,7 +8,8 @@ from contextlib import ExitStack
 
 import psutil
 import pytest
-from studies import EXPERIMENT, background, journaled, rows, slowed, wait_until, write_study
+from chains import is_gone, until
+from studies import EXPERIMENT, journaled, launched, rows, slowed, write_study
 
 
 def test_variants_share_their_channels_and_only_missing_trials_are_run(cli, tmp_path):
@@ -28,31 +29,24 @@ def test_variants_share_their_channels_and_only_missing_trials_are_run(cli, tmp_
 
 
 def test_an_interrupt_or_a_kill_loses_no_finished_trial(cli, tmp_path):
-    path, out = write_study(tmp_path, slowed(0.15)), tmp_path / "cut"
-    command = ["experiment", path, "--trials", 8, "--out", out]
+    path, out = write_study(tmp_path, slowed(0.2)), tmp_path / "cut"
+    command = ["experiment", path, "--trials", 8, "--workers", 2, "--out", out]
     for number, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = journaled(out)
-        with background(
+        with launched(
             "scattermap.tools", *command, stderr=subprocess.PIPE, start_new_session=True
         ) as process:
-            wait_until(lambda: journaled(out) >= before + 4)  # noqa: B023
+            until(lambda: journaled(out) >= before + 4)  # noqa: B023
             children = psutil.Process(process.pid).children()
             (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
             errors = process.communicate(timeout=30)[1]
         assert process.returncode == code and "Traceback" not in errors
-        wait_until(lambda: not any(map(is_alive, children)), 10)  # noqa: B023
+        until(lambda: all(is_gone(child.pid) for child in children))  # noqa: B023
     assert journaled(out) < 32 and not (out / "study.csv").exists()
     cli(*command)
     cli(*command[:-1], "whole", "--workers", 1)
     assert journaled(out) == 32
     assert (out / "study.csv").read_bytes() == (tmp_path / "whole/study.csv").read_bytes()
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 @pytest.mark.parametrize(
@@ -75,22 +69,22 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(cli, tmp_path):
     from distributed import Client
 
     lab, far, out = tmp_path / "lab", tmp_path / "far", tmp_path / "cluster"
-    path, card = write_study(lab, slowed(0.1)), tmp_path / "scheduler.json"
+    path, card = write_study(lab, slowed(0.15)), tmp_path / "scheduler.json"
     far.mkdir()
     cli("experiment", path, "--trials", 10, "--out", "local")
     quiet = {"cwd": far, "stderr": subprocess.DEVNULL, "env": os.environ | {"TMPDIR": str(far)}}
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", card]
     with ExitStack() as stack:
-        stack.enter_context(background("distributed.cli.dask_scheduler", *shared, "--port", 0, **quiet))
+        stack.enter_context(launched("distributed.cli.dask_scheduler", *shared, "--port", 0, **quiet))
         worker = ["distributed.cli.dask_worker", *shared, "--nthreads", 1, "--no-nanny"]
-        workers = [stack.enter_context(background(*worker, **quiet)) for _ in range(2)]
+        workers = [stack.enter_context(launched(*worker, **quiet)) for _ in range(2)]
         with Client(scheduler_file=str(card), timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
         address = json.loads(card.read_text())["address"]
         command = ["experiment", path, "--trials", 10, "--out", out, "--scheduler", address]
-        running = stack.enter_context(background("scattermap.tools", *command, stdout=subprocess.DEVNULL))
-        wait_until(lambda: journaled(out) >= 8)
+        running = stack.enter_context(launched("scattermap.tools", *command, stdout=subprocess.DEVNULL))
+        until(lambda: journaled(out) >= 8)
         # The workers must do without the files, as they would on another machine.
         lab.rename(tmp_path / "away")
         workers[0].kill()

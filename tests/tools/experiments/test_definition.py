@@ -1,5 +1,7 @@
 """Experiment files, their cases, and the statistics of their trials."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,18 +10,22 @@ from studies import EXPERIMENT, rows, write_study
 from scattermap.blocks import InputError
 from scattermap.flowgraphs import run
 from scattermap.tools.experiments.cases import make_cases
-from scattermap.tools.experiments.definition import Experiment, shipped_experiments
+from scattermap.tools.experiments.definition import SHIPPED_FOLDER, Experiment
 from scattermap.tools.experiments.journal import Journal
 from scattermap.tools.experiments.report import write_report
 from scattermap.tools.experiments.statistics import points
 from scattermap.tools.experiments.trial import Trial, run_trial
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
 def cases_of(path, *overrides):
     return make_cases(Experiment.load(path), overrides)
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_experiments() if not name.startswith("nmse")])
+@pytest.mark.parametrize(
+    "name", [*sorted(SHIPPED_FOLDER.glob("*.toml")), EXAMPLES / "detectors.toml"], ids=lambda path: path.stem
+)
 def test_shipped_experiments_check(name):
     cases = cases_of(name)
     assert len({case.key for case in cases}) == len(cases)
