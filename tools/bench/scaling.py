@@ -1,5 +1,6 @@
 """Where a sweep's time goes, and how time and memory grow with the job."""
 
+import logging
 import tracemalloc
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -46,6 +47,8 @@ def measure_stages(seconds: float) -> Iterator[Figure]:
 
 
 def measure(seconds: float) -> Iterator[Figure]:
+    # The emulator would warn that 160 users are copies of Table I's, which is intended.
+    logging.getLogger("scattermap.blocks.emulator").setLevel(logging.ERROR)
     base = _cost(50)
     for key, size in LARGER.items():
         large = _cost(4, **{key: size})

@@ -78,6 +78,9 @@ def cluster_pool(address: str, parcel: Parcel) -> Iterator[Pool]:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler: needs Dask; install Scattermap's `cluster` extra") from None
+    # Dask logs pages of tracebacks for a lost scheduler, which is reported here in a line.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

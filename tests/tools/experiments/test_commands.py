@@ -76,7 +76,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(cli, tmp_path):
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", card]
     with ExitStack() as stack:
-        stack.enter_context(launched("distributed.cli.dask_scheduler", *shared, "--port", 0, **quiet))
+        scheduler = stack.enter_context(
+            launched("distributed.cli.dask_scheduler", *shared, "--port", 0, **quiet)
+        )
         worker = ["distributed.cli.dask_worker", *shared, "--nthreads", 1, "--no-nanny"]
         workers = [stack.enter_context(launched(*worker, **quiet)) for _ in range(2)]
         with Client(scheduler_file=str(card), timeout=60) as client:
@@ -96,6 +98,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(cli, tmp_path):
         (lab / "own/margins.py").write_text("MARGIN = 1e9\n")
         cli("experiment", path, "--out", out, "--scheduler", address)
         assert {row["mean"] for row in rows(out / "study.csv") if row["variant"] == "mine"} == {"0"}
+
+        before = journaled(out)
+        running = stack.enter_context(launched("scattermap.tools", *command, stderr=subprocess.PIPE))
+        until(lambda: journaled(out) > before)
+        scheduler.kill()
+        errors = running.communicate(timeout=60)[1]
+        assert running.returncode == 1 and "the cluster failed" in errors and "Traceback" not in errors
 
 
 def test_reproduce_makes_the_eleven_plots_with_their_tables(cli, tmp_path):
