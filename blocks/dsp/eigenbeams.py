@@ -1,5 +1,7 @@
 """Generalized eigenvectors of low-rank covariances."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from scattermap.blocks.dsp import toeplitz
@@ -8,14 +10,14 @@ from scattermap.blocks.dsp import toeplitz
 DENSE_SOLVE = 300
 
 
-def low_rank(matrices: np.ndarray, floor: float) -> np.ndarray:
-    """Pivoted Cholesky of (n, N, N): rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
+def low_rank(diagonals: np.ndarray, columns: Callable[[np.ndarray], np.ndarray], floor: float) -> np.ndarray:
+    """Pivoted Cholesky of n matrices: rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
 
-    It reads the diagonal and `rank` columns of each matrix, and costs N rank^2 for each.
+    `diagonals` is (n, N), and `columns` takes a column's number for each matrix. It costs N rank^2 for each.
     """
-    count, size = matrices.shape[:2]
-    each, left = np.arange(count), np.diagonal(matrices, axis1=1, axis2=2).real.copy()
-    rows = np.zeros((count, min(size, 16), size), complex)
+    count, size = diagonals.shape
+    each, left = np.arange(count), diagonals.real.copy()
+    rows = np.zeros((count, min(size, 16), size), diagonals.dtype)
     for rank in range(size):
         pivots = left.argmax(axis=1)
         peaks = left[each, pivots]
@@ -24,11 +26,9 @@ def low_rank(matrices: np.ndarray, floor: float) -> np.ndarray:
         if rank == rows.shape[1]:
             rows = np.concatenate([rows, np.zeros_like(rows)], axis=1)
         known = rows[each, :rank, pivots].conj()[:, None, :] @ rows[:, :rank]
-        row = (matrices[each, :, pivots] - known[:, 0]) * (
-            (peaks > floor) / np.sqrt(np.maximum(peaks, floor))
-        )[:, None]
-        rows[:, rank] = row
-        left -= row.real**2 + row.imag**2
+        scale = (peaks > floor) / np.sqrt(np.maximum(peaks, floor))
+        rows[:, rank] = row = (columns(pivots) - known[:, 0]) * scale[:, None]
+        left -= (row * row.conj()).real
     return rows[:, :size]
 
 
@@ -39,24 +39,32 @@ def eigenbeams(covariances: np.ndarray, noise_power: float, most: int) -> tuple[
     descending order, 0 past a cluster's rank, and eigenvectors (cluster, n, N), for n <= `most`.
     With R = F F^H they are R_y^-1 F times the eigenvectors of the small matrix F^H R_y^-1 F.
     """
-    size, is_toeplitz = covariances.shape[1], covariances.ndim == 2
-    matrices = toeplitz.view(covariances) if is_toeplitz else covariances
-    diagonals = np.diagonal(matrices, axis1=1, axis2=2).real
+    (count, size), is_toeplitz = covariances.shape[:2], covariances.ndim == 2
+    each, along = np.arange(count), np.arange(size)
+    matrices = toeplitz.RealForm(covariances) if is_toeplitz else covariances
+    diagonals = matrices[:, along, along]
     # Noiseless input would make R_y singular.
-    noise_power = max(noise_power, 1e-9 * diagonals.sum())
-    factors = low_rank(matrices, max(1e-5 * noise_power / size, 1e-13 * diagonals.max()))
-    total = covariances.sum(axis=0)
+    noise_power = max(noise_power, 1e-9 * diagonals.real.sum())
+    floor = max(1e-5 * noise_power / size, 1e-13 * diagonals.real.max())
+    factors = low_rank(diagonals, lambda pivots: matrices[each, :, pivots], floor)
     used = np.any(factors, axis=2)
-    solved = np.zeros(factors.shape, complex)
-    if is_toeplitz and size > DENSE_SOLVE:
-        total[0] += noise_power
-        solved[used] = toeplitz.solve(total, factors[used])
-    else:
-        received = (toeplitz.view(total) if is_toeplitz else total) + noise_power * np.eye(size)
-        solved[used] = np.linalg.solve(received, factors[used].T).T
+    solved = np.zeros(factors.shape, factors.dtype)
+    solved[used] = _solve_loaded(covariances.sum(axis=0), noise_power, factors[used])
     values, vectors = np.linalg.eigh(factors.conj() @ solved.swapaxes(1, 2))
-    values, vectors = values[:, ::-1][:, :most], vectors[:, :, ::-1][:, :, :most]
-    return np.where(values > 1e-9 * values[:, :1], values, 0), vectors.swapaxes(1, 2) @ solved
+    values, vectors = values[:, ::-1][:, :most], vectors[:, :, ::-1][:, :, :most].swapaxes(1, 2) @ solved
+    values = np.where(values > 1e-9 * values[:, :1], values, 0)
+    return values, toeplitz.from_real_form(vectors) if is_toeplitz else vectors
+
+
+def _solve_loaded(total: np.ndarray, noise_power: float, rows: np.ndarray) -> np.ndarray:
+    """(total + N0 I)^-1 on each row. If `total` is lags, rows and results are in the real form."""
+    size = len(total)
+    if total.ndim == 2:
+        return np.linalg.solve(total + noise_power * np.eye(size), rows.T).T
+    received = np.append(total[0] + noise_power, total[1:])
+    if size > DENSE_SOLVE:
+        return toeplitz.solve(received, toeplitz.from_real_form(rows)).real
+    return np.linalg.solve(toeplitz.RealForm(received)[:], rows.T).T
 
 
 def spare_beam(taken: np.ndarray, toward: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Hermitian Toeplitz matrices, held as their first column ("lags")."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -16,6 +18,25 @@ def view(lags: np.ndarray) -> np.ndarray:
 def dense(lags: np.ndarray) -> np.ndarray:
     """(..., N) to (..., N, N)."""
     return view(lags).copy()
+
+
+class RealForm:
+    """Indexes as the real symmetric Q^H R Q would, without forming it. Q = (I + j J) / sqrt(2), J reverses.
+
+    Factors, solves and eigenvectors cost a quarter as many products in this form.
+    """
+
+    def __init__(self, lags: np.ndarray) -> None:
+        matrices = view(lags)
+        self._toeplitz, self._hankel = matrices.real, matrices.imag[..., ::-1]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self._toeplitz[index] - self._hankel[index]
+
+
+def from_real_form(rows: np.ndarray) -> np.ndarray:
+    """sqrt(2) Q x for each x in rows (..., N). Its real part is x again."""
+    return rows + 1j * rows[..., ::-1]
 
 
 def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:

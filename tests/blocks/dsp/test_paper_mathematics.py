@@ -85,6 +85,9 @@ def test_toeplitz_forms_match_dense_ones(seed, size, chains, count):
     np.testing.assert_allclose(
         toeplitz.solve(lags[0], weights.T).T, np.linalg.solve(dense[0], weights), atol=1e-8
     )
+    basis = toeplitz.from_real_form(np.eye(size)).T / np.sqrt(2)
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(size), atol=1e-12)
+    np.testing.assert_allclose(toeplitz.RealForm(lags)[:], basis.conj().T @ dense @ basis, atol=1e-9)
 
 
 @pytest.mark.parametrize(("antennas", "as_dense"), [(8, False), (100, False), (100, True), (320, False)])
