@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 
 from scattermap.blocks import Beams, Block, Covariances, InputError, Settings, param
@@ -39,7 +41,7 @@ class RateBeams(Block):
             return Beams.of(frame, system, self.idle_weights())
         self._groups = groups = self._group(frame)
         beams = Beams.of(frame, system, self.weights(frame), groups)
-        fields = vars(beams) | _labels(beams, frame)
+        fields: dict[str, Any] = vars(beams) | _labels(beams, frame)
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
         behind = toeplitz.project(frame.delay_lags, beams.weights)

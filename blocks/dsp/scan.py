@@ -65,7 +65,7 @@ def _main_and_blocking(looks: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def _in_lanes(values: np.ndarray, lanes: int, dtype: type) -> np.ndarray:
     """(n, ...) to (blocks, ..., lanes), padded with zeros and starting on a cache line."""
-    padded = np.zeros((-(-len(values) // lanes) * lanes, *values.shape[1:]), dtype)
+    padded: np.ndarray = np.zeros((-(-len(values) // lanes) * lanes, *values.shape[1:]), dtype)
     padded[: len(values)] = values
     blocks = np.moveaxis(padded.reshape(-1, lanes, *values.shape[1:]), 1, -1)
     space = np.empty(blocks.nbytes + 64, np.uint8)

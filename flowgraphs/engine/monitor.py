@@ -23,10 +23,11 @@ class Monitor:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         seats, lanes = plan.layout.seats, range(len(plan.layout.lanes))
-        unborn = as_dict(SeatTally()) | {"pid": None, "needs": None, "done": False, "counters": {}}
-        self.seats: dict[str, dict[str, Any]] = dict.fromkeys(seats, unborn)
-        self.outlets = dict.fromkeys(lanes, as_dict(SenderTally()) | {"position": None})
-        self.inlets = dict.fromkeys(lanes, as_dict(ReceiverTally()) | {"position": [0, 0, False]})
+        unborn: Message = as_dict(SeatTally()) | {"pid": None, "needs": None, "done": False, "counters": {}}
+        self.seats: dict[str, Message] = dict.fromkeys(seats, unborn)
+        self.outlets: dict[int, Message] = dict.fromkeys(lanes, as_dict(SenderTally()) | {"position": None})
+        unfed: Message = as_dict(ReceiverTally()) | {"position": [0, 0, False]}
+        self.inlets = dict.fromkeys(lanes, unfed)
         self.restarts: Counter[str] = Counter()
         """By process."""
         self.began: float | None = None
