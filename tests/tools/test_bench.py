@@ -7,7 +7,7 @@ from scattermap.blocks import System
 from scattermap.blocks.dsp import scan_kernel
 from scattermap.blocks.scanner import Scanner
 from scattermap.tools.bench.baselines import NumpyScan
-from scattermap.tools.bench.figures import Figure
+from scattermap.tools.bench.figures import Figure, median_of_rounds
 from scattermap.tools.bench.kernel import emulated_sweep
 
 
@@ -32,6 +32,16 @@ def test_the_cell_loop_is_vector_code_with_its_sizes_unknown():
 def test_a_figure_knows_whether_it_meets_its_target():
     assert Figure("a", 2, at_least=2).met and Figure("a", 2).met
     assert not Figure("a", 1, at_least=2).met and not Figure("a", 3, at_most=2).met
+
+
+def test_rounds_give_each_figure_its_own_median():
+    rounds = iter([(1, 50), (9, 10), (2, 70)])
+
+    def measure():
+        low, high = next(rounds)
+        return [Figure("low", low, at_most=3), Figure("high", high)]
+
+    assert list(median_of_rounds(measure, 3)) == [Figure("low", 2, at_most=3), Figure("high", 50)]
 
 
 def test_bench_reports_a_section_and_refuses_an_unknown_one(cli):

@@ -7,20 +7,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from scattermap.flowgraphs import Flowgraph
-from scattermap.tools.bench.figures import Figure, median_ms
+from scattermap.tools.bench.figures import Figure, median_ms, median_of_rounds
 from scattermap.tools.bench.kernel import numpy_sweep_ms
 from scattermap.tools.bench.probes import Drain, FastReplay, TimedCombiner, TimedEmulator
 from scattermap.tools.bench.running import resident_mb, run_for, workload
 
 
 def measure(seconds: float) -> Iterator[Figure]:
-    status = run_for(workload(), seconds).as_dict()
-    rate, scan_ms = status["sweeps_per_s"], numpy_sweep_ms()
-    yield Figure("sweeps_per_s", rate, at_least=50)
-    yield Figure("numpy_scan_ms_per_sweep", scan_ms)
-    yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
-    yield Figure("dropped", status["dropped"], at_most=0)
-    latencies = _latencies_ms(rate / 2, 6 * seconds)
+    dropped: list[int] = []
+
+    def full_speed() -> Iterator[Figure]:
+        status = run_for(workload(), seconds).as_dict()
+        rate, scan_ms = status["sweeps_per_s"], numpy_sweep_ms()
+        dropped.append(status["dropped"])
+        yield Figure("sweeps_per_s", rate, at_least=50)
+        yield Figure("numpy_scan_ms_per_sweep", scan_ms)
+        yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
+
+    rate, *others = median_of_rounds(full_speed)
+    yield from (rate, *others, Figure("dropped", sum(dropped), at_most=0))
+    latencies = _latencies_ms(rate.value / 2, 6 * seconds)
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
     yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=20)
     yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)

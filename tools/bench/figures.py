@@ -1,7 +1,7 @@
 """A measured figure, and how it is timed."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from statistics import median
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Figure(NamedTuple):
         )
 
 
-def median_ms(work: Callable[[], object], seconds: float = 0.5) -> float:
+def median_ms(work: Callable[[], object], seconds: float = 0.2) -> float:
     """The median time of `work`, called once to warm up and then for `seconds`, three times at least."""
     work()
     times: list[float] = []
@@ -34,3 +34,9 @@ def median_ms(work: Callable[[], object], seconds: float = 0.5) -> float:
         work()
         times.append(time.perf_counter() - began)
     return 1e3 * median(times)
+
+
+def median_of_rounds(measure: Callable[[], Iterable[Figure]], rounds: int = 5) -> Iterator[Figure]:
+    """Each figure's median. A machine's speed can drift, so a ratio is taken within each round."""
+    for repeats in zip(*(list(measure()) for _ in range(rounds)), strict=True):
+        yield repeats[0]._replace(value=median(each.value for each in repeats))

@@ -10,7 +10,7 @@ from scattermap.blocks.combiner import Combiner
 from scattermap.blocks.emulator import Emulator
 from scattermap.blocks.scanner import Scanner
 from scattermap.tools.bench.baselines import NumpyScan
-from scattermap.tools.bench.figures import Figure, median_ms
+from scattermap.tools.bench.figures import Figure, median_ms, median_of_rounds
 
 BURST_MFLOP = 60
 OTHER_SIZES = ((4, 3), (7, 5), (12, 7), (16, 5))
@@ -45,6 +45,10 @@ def _sgemm_gflops() -> float:
 
 
 def measure(seconds: float) -> Iterator[Figure]:
+    return median_of_rounds(_round)
+
+
+def _round() -> Iterator[Figure]:
     system = System(users=16)
     solve_ms = median_ms(partial(NumpyScan(system).solve_each_cell, emulated_sweep(system).samples[:, 0]))
     rank_one_ms, kernel_ms = numpy_sweep_ms() / system.search_bursts, _burst_ms(system, 5)
