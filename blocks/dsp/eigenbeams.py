@@ -1,7 +1,5 @@
 """Generalized eigenvectors of low-rank covariances."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from scattermap.blocks.dsp import toeplitz
@@ -10,10 +8,10 @@ from scattermap.blocks.dsp import toeplitz
 DENSE_SOLVE = 300
 
 
-def low_rank(diagonals: np.ndarray, columns: Callable[[np.ndarray], np.ndarray], floor: float) -> np.ndarray:
-    """Pivoted Cholesky of n matrices: rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
+def low_rank(matrices: np.ndarray | toeplitz.RealForm, diagonals: np.ndarray, floor: float) -> np.ndarray:
+    """Pivoted Cholesky of (n, N, N): rows F (n, rank, N) with R = F^T conj(F), to within `floor`.
 
-    `diagonals` is (n, N), and `columns` takes a column's number for each matrix. It costs N rank^2 for each.
+    Beside `diagonals` (n, N) it reads `rank` columns of each matrix, and costs N rank^2 for each.
     """
     count, size = diagonals.shape
     each, left = np.arange(count), diagonals.real.copy()
@@ -27,7 +25,7 @@ def low_rank(diagonals: np.ndarray, columns: Callable[[np.ndarray], np.ndarray],
             rows = np.concatenate([rows, np.zeros_like(rows)], axis=1)
         known = rows[each, :rank, pivots].conj()[:, None, :] @ rows[:, :rank]
         scale = (peaks > floor) / np.sqrt(np.maximum(peaks, floor))
-        rows[:, rank] = row = (columns(pivots) - known[:, 0]) * scale[:, None]
+        rows[:, rank] = row = (matrices[each, :, pivots] - known[:, 0]) * scale[:, None]
         left -= (row * row.conj()).real
     return rows[:, :size]
 
@@ -39,14 +37,13 @@ def eigenbeams(covariances: np.ndarray, noise_power: float, most: int) -> tuple[
     descending order, 0 past a cluster's rank, and eigenvectors (cluster, n, N), for n <= `most`.
     With R = F F^H they are R_y^-1 F times the eigenvectors of the small matrix F^H R_y^-1 F.
     """
-    (count, size), is_toeplitz = covariances.shape[:2], covariances.ndim == 2
-    each, along = np.arange(count), np.arange(size)
+    size, is_toeplitz = covariances.shape[1], covariances.ndim == 2
     matrices = toeplitz.RealForm(covariances) if is_toeplitz else covariances
-    diagonals = matrices[:, along, along]
+    diagonals = matrices[:, np.arange(size), np.arange(size)]
     # Noiseless input would make R_y singular.
     noise_power = max(noise_power, 1e-9 * diagonals.real.sum())
     floor = max(1e-5 * noise_power / size, 1e-13 * diagonals.real.max())
-    factors = low_rank(diagonals, lambda pivots: matrices[each, :, pivots], floor)
+    factors = low_rank(matrices, diagonals, floor)
     used = np.any(factors, axis=2)
     solved = np.zeros(factors.shape, factors.dtype)
     solved[used] = _solve_loaded(covariances.sum(axis=0), noise_power, factors[used])
