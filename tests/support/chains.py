@@ -37,12 +37,12 @@ def line(middle=Gain, /, **params):
     return graph
 
 
-def loop(**params):
+def loop(middle=Gain, /, **params):
     graph = Flowgraph()
     for name, kind in {"source": Clock, "gate": Gate, "mirror": Mirror}.items():
         graph.add(name, kind)
         graph.set(f"place.{name}.process", "source")
-    graph.add("middle", Gain, **params)
+    graph.add("middle", middle, **params)
     graph.connect("source.ticks", "gate.ticks")
     graph.connect("gate.passed", "middle.ticks")
     graph.connect("middle.scaled", "mirror.ticks")

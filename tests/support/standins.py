@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import time
 from pathlib import Path
 from typing import Literal
@@ -117,6 +118,22 @@ class Faulty(Block):
 
     def _stray(self):
         return Echo()
+
+
+class Freezing(Block):
+    """Stops its own process in sweep 3, since a signal from outside may land at any point of a frame."""
+
+    inputs = {"ticks": Tick}
+    outputs = {"scaled": Tick}
+
+    class Params(Settings):
+        answers_first: bool = param(..., "Send the answer before freezing")
+
+    def process(self, frame):
+        if frame.sweep != 3 or self.params.answers_first:
+            yield frame
+        if frame.sweep == 3:
+            os.kill(os.getpid(), signal.SIGSTOP)
 
 
 class Meter(Block):

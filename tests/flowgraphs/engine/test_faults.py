@@ -5,7 +5,7 @@ import threading
 import pytest
 import zmq
 from chains import assert_accounted, drained, flows, line, loop, runtime, until, values  # noqa: F401
-from standins import Faulty
+from standins import Faulty, Freezing
 
 from scattermap.blocks import RunError, wire
 from scattermap.flowgraphs import Flowgraph, run, start
@@ -34,9 +34,9 @@ class Compiled(Gain):
 """
 
 
-def strike(chain, name, how=signal.SIGKILL):
+def strike(chain, name):
     pid = chain.status()["blocks"][name]["pid"]
-    os.kill(pid, how)
+    os.kill(pid, signal.SIGKILL)
     until(lambda: chain.status()["blocks"][name]["pid"] != pid)
 
 
@@ -72,16 +72,17 @@ def test_a_block_that_dies_or_hangs_is_restarted_and_its_losses_are_exact(fault)
     assert status["lost"] == status["dropped"] == 30 - len(arrived)
 
 
-def test_a_loop_recovers_from_a_frozen_block():
-    graph = loop(pause_s=0.01)
+@pytest.mark.parametrize(("answers_first", "lost"), [(False, 1), (True, 2)])
+def test_a_loop_recovers_from_a_frozen_block(answers_first, lost):
+    """The frame in work is lost even if it was answered, and then so is the next one, or that answer."""
+    graph = loop(Freezing, answers_first=answers_first)
     graph.set("run.hang_s", 1)
-    with start(graph) as chain:
-        flows(chain)
-        strike(chain, "middle", signal.SIGSTOP)
-        flows(chain)
-        summary = drained(chain)
-    assert values(summary.history).count(0) == summary.as_dict()["lost"] == 1
-    assert values(summary.history)[-1] == 1
+    summary = run(graph, sweeps=10)
+    status, came_back = summary.as_dict(), values(summary.history)
+    assert (status["restarts"], status["lost"]) == (1, lost)
+    assert sorted(came_back) == [0] + [1] * 9
+    assert came_back[-1] == 1
+    assert_accounted(status)
 
 
 def test_a_killed_replica_leaves_the_others_in_order():
