@@ -1,6 +1,7 @@
 import numpy as np
 
 from scattermap.blocks import Block, Covariances, SparsityMap
+from scattermap.blocks.dsp.labels import distinct
 
 
 class Ccm(Block):
@@ -19,13 +20,16 @@ class Ccm(Block):
         self._cell_lags = (steering / np.sqrt(self.system.antennas)).view(np.float64)
 
     def process(self, frame: SparsityMap) -> Covariances:
-        users, taps = np.nonzero(frame.mask.any(axis=1))
-        marked = frame.mask[users, :, taps]
-        spectrum = frame.power[users, :, taps] * marked / marked.sum(axis=1, keepdims=True)
-        used = np.flatnonzero(marked.any(axis=0))
+        _, angles, taps = frame.mask.shape
+        cells = np.flatnonzero(frame.mask)
+        user, angle, tap = np.unravel_index(cells, frame.mask.shape)
+        paths, path = distinct(user * taps + tap)
+        spectrum = np.zeros((len(paths), angles))
+        spectrum[path, angle] = frame.power.take(cells) / np.bincount(path)[path]
+        used = distinct(angle)[0]
         return Covariances(
             **frame.stamp,
-            index=np.column_stack([users, taps]),
+            index=np.column_stack(np.divmod(paths, taps)),
             lags=(spectrum[:, used] @ self._cell_lags[used]).view(np.complex128),
             spectrum=spectrum,
             noise_power=frame.noise_power,

@@ -70,6 +70,8 @@ class Combiner(Block):
         if gathered + count < len(self._search):
             return None
         parts, self._parts = self._parts, []
+        if len(parts) == 1:
+            return parts[0]
         return Sweep(**parts[0].stamp, samples=np.concatenate([part.samples for part in parts]))
 
     def _due(self, frame: Bursts) -> int:

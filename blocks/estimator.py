@@ -6,6 +6,7 @@ import numpy as np
 from scattermap.blocks import Beams, Block, ChannelEstimates, FastBursts, InputError, Settings, array, param
 from scattermap.blocks.dsp import filters
 from scattermap.blocks.dsp.grouping import sum_by
+from scattermap.blocks.dsp.labels import distinct
 from scattermap.blocks.system import MAX_FRAME_VALUES
 
 
@@ -84,7 +85,7 @@ class Estimator(Block):
     def design(self, beams: Beams) -> Iterator[Part]:
         """The filters for one set of weights."""
         design = {"rr-mmse": self._rr_mmse, "ba-ls": self._ba_ls, "ls": self._ls}[self.params.method]
-        for group in np.unique(beams.groups[beams.groups >= 0]):
+        for group in distinct(beams.groups[beams.groups >= 0])[0]:
             own = beams.beam_group == group
             # A group that got no chain is estimated, as well as can be, from what the others' beams pass.
             chains = np.flatnonzero(own) if own.any() else np.arange(len(own))
@@ -99,7 +100,7 @@ class Estimator(Block):
         weights = beams.weights[:, chains]
         interference = covariances[~paths].sum(axis=0) + beams.noise_power * (weights.conj().T @ weights)
         own_taps = beams.path_index[paths, 1]
-        users, taps = _every_pair(members, np.flatnonzero(np.bincount(own_taps)))
+        users, taps = _every_pair(members, distinct(own_taps)[0])
         pooled = sum_by(own_taps, covariances[paths], self.system.taps)[taps]
         yield Part(users, taps, chains, filters.mmse(self.training[users, taps], pooled, interference))
 

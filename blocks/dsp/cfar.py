@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from scattermap.blocks.dsp.labels import distinct
+
 
 def two_stage_cfar(power: np.ndarray, false_alarm: float, guard: int) -> np.ndarray:
     """Mark the cells of power (user, angle, tap) that pass both thresholds.
@@ -17,7 +19,7 @@ def two_stage_cfar(power: np.ndarray, false_alarm: float, guard: int) -> np.ndar
     )
 
     # Few cells get this far, so only their taps are summed over angle.
-    paths, row = np.unique(user * taps + tap, return_inverse=True)
+    paths, row = distinct(user * taps + tap)
     running = np.zeros((len(paths), angles + 1))
     np.cumsum(power[paths // taps, :, paths % taps], axis=1, dtype=np.float64, out=running[:, 1:])
     start, stop = np.maximum(angle - guard, 0), np.minimum(angle + guard + 1, angles)

@@ -4,6 +4,8 @@ from math import prod
 
 import numpy as np
 
+from scattermap.blocks.dsp.labels import distinct
+
 
 def components(linked: np.ndarray) -> np.ndarray:
     """Label the connected components of a symmetric (n, n) relation, from 0 in order of first member."""
@@ -11,8 +13,8 @@ def components(linked: np.ndarray) -> np.ndarray:
     labels = np.arange(count)
     while True:
         lowest = np.minimum(labels, np.where(linked, labels, count).min(axis=1, initial=count))
-        if np.array_equal(lowest, labels):
-            return np.unique(labels, return_inverse=True)[1]
+        if (lowest == labels).all():
+            return distinct(labels)[1]
         labels = lowest[lowest]
 
 
@@ -43,7 +45,7 @@ def group_users(spectra: np.ndarray, overlap: float) -> np.ndarray:
         similarity[merge] = similarity[:, merge] = -np.inf
         labels[labels == merge] = keep
     groups = np.full(len(spectra), -1)
-    groups[found] = np.unique(labels, return_inverse=True)[1]
+    groups[found] = distinct(labels)[1]
     return groups
 
 
@@ -52,7 +54,7 @@ def cluster_paths(
 ) -> np.ndarray:
     """Each path's cluster. A group's taps join where their supports (path, angle) overlap enough (zeta)."""
     stride = path_tap.max(initial=0) + 1
-    keys, row = np.unique(path_group * stride + path_tap, return_inverse=True)
+    keys, row = distinct(path_group * stride + path_tap)
     cells = (sum_by(row, support.astype(np.float32), len(keys)) > 0).astype(np.float32)
     shared, sizes = cells @ cells.T, cells.sum(axis=1)
     same_group = keys[:, None] // stride == keys // stride
@@ -64,8 +66,13 @@ def split_chains(sizes: np.ndarray, powers: np.ndarray, chains: int) -> np.ndarr
 
     Ties go to the stronger group.
     """
-    share = np.zeros(len(sizes), int)
+    counts, strengths, total = sizes.tolist(), powers.tolist(), int(sizes.sum())
+    share = [0] * len(counts)
+
+    def claim(group: int) -> tuple[bool, int, float, int]:
+        is_unserved = not share[group] and counts[group] > 0
+        return is_unserved, counts[group] * chains - share[group] * total, strengths[group], group
+
     for _ in range(chains):
-        deficit = sizes * chains - share * sizes.sum()
-        share[np.lexsort((powers, deficit, (share == 0) & (sizes > 0)))[-1]] += 1
-    return share
+        share[max(range(len(counts)), key=claim)] += 1
+    return np.array(share)
