@@ -9,7 +9,10 @@ IDLE_PAUSE_S = 0.002
 
 
 class Pacer:
-    """A late sweep is not made up for by a rush of more than one."""
+    """A late sweep is not made up for by a rush of more than one.
+
+    The clock starts once the first sweep is out, since that one also pays for the source's tables.
+    """
 
     def __init__(self) -> None:
         self.due = 0.0
@@ -25,6 +28,7 @@ class Pacer:
                 # A stream that has no sweeps is paced by its chunks.
                 count = tally.sweeps - sweeps if tally.sweeps else 1
                 on_time = began - self.due < 1 / pace
-                self.due = (self.due if on_time else began) + count / pace
+                beat = self.due if on_time else began
+                self.due = (beat if frames else time.monotonic()) + count / pace
 
         return done
