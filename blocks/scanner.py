@@ -56,16 +56,20 @@ class Scanner(Block):
         self.start()
 
     def process(self, frame: Sweep) -> Profile:
+        assert self._helpers is not None
         samples = self.whitened(frame)
-        power = self.scan(samples)
-        return Profile(
-            **frame.stamp, power=power, noise_power=self.system.noise_power or estimate_noise(samples)
-        )
+        power, fill = self._scan.prepare(samples)
+        with self._helpers.sharing(fill):
+            noise_power = self.system.noise_power or estimate_noise(samples)
+        return Profile(**frame.stamp, power=power, noise_power=noise_power)
 
     def scan(self, samples: np.ndarray) -> np.ndarray:
         """The profile (user, angle, tap) of whitened samples."""
         assert self._helpers is not None
-        return self._scan(samples, self._helpers.run)
+        power, fill = self._scan.prepare(samples)
+        with self._helpers.sharing(fill):
+            pass
+        return power
 
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""

@@ -1,12 +1,11 @@
 """The paper's AMF and MF estimates of the angle-delay power profile."""
 
 from collections.abc import Callable
-from itertools import pairwise
-from operator import call
+from functools import partial
 
 import numpy as np
 
-from scattermap.blocks.dsp.scan_kernel import ANGLE_LANES, CELL_LANES, scan_subsector
+from scattermap.blocks.dsp.scan_kernel import ANGLE_LANES, CELL_LANES, scan_subsectors
 
 
 class Scan:
@@ -21,7 +20,7 @@ class Scan:
     ) -> None:
         users, taps, length = training.shape
         self._shape = (users, len(looks), taps)
-        self._spans = [(int(start), int(stop)) for start, stop in pairwise(edges)]
+        self._edges = np.array(edges, np.int64)
 
         pilots = training.reshape(-1, length).conj().astype(np.complex128)
         # Pilots of order one keep E^2 within float32. The beams carry their scale instead.
@@ -35,23 +34,26 @@ class Scan:
 
         beams = _main_and_blocking(looks, seen)[:, 0 if adaptive else -1 :] / scale
         split = np.stack([beams.real, beams.imag], axis=-1)
-        self._beams = [_in_lanes(split[start:stop], ANGLE_LANES, np.float64) for start, stop in self._spans]
+        runs = [_padded(each, ANGLE_LANES) for each in np.split(split, self._edges[1:-1])]
+        self._beams = _in_lanes(np.concatenate(runs), ANGLE_LANES, np.float64)
+        self._group_edges = np.cumsum([0, *map(len, runs)], dtype=np.int64) // ANGLE_LANES
 
-    def __call__(self, samples: np.ndarray, run: Callable[[Callable[[], None]], None] = call) -> np.ndarray:
-        """(subsector, burst, chain, time) to (user, angle, tap). `run` may call on several threads."""
+    def prepare(self, samples: np.ndarray) -> tuple[np.ndarray, Callable[[], None]]:
+        """An empty profile (user, angle, tap) for (subsector, burst, chain, time), and what fills it.
+
+        Several threads may call that at once. The profile is whole when all have returned.
+        """
         samples = np.require(samples, np.complex64, ["C", "A", "W"])
-        power = np.empty(self._shape, np.float32)
-        expected = (len(self._spans), self._beams[0].shape[2], self._pilots.shape[1])
+        expected = (len(self._edges) - 1, self._beams.shape[2], self._pilots.shape[1])
         if (samples.shape[0], *samples.shape[2:]) != expected:
             raise ValueError(f"the scan needs (sub-sectors, chains, samples) {expected}, not {samples.shape}")
+        power, taken = np.empty(self._shape, np.float32), np.zeros(1, np.int64)
+        tables = self._edges, self._group_edges, self._beams, self._pilots, self._split_pilots, self._energies
+        return power, partial(scan_subsectors, samples, taken, *tables, power)
 
-        left = iter(list(zip(samples, self._beams, self._spans, strict=True)))
-
-        def work() -> None:
-            for bursts, beams, span in left:
-                scan_subsector(bursts, beams, self._pilots, self._split_pilots, self._energies, *span, power)
-
-        run(work)
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        power, fill = self.prepare(samples)
+        fill()
         return power
 
 
@@ -63,10 +65,14 @@ def _main_and_blocking(looks: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return (looks @ np.concatenate([basis[:, :, 1:], main], axis=2)).swapaxes(1, 2)
 
 
+def _padded(values: np.ndarray, lanes: int) -> np.ndarray:
+    zeros = np.zeros((-len(values) % lanes, *values.shape[1:]), values.dtype)
+    return np.concatenate([values, zeros])
+
+
 def _in_lanes(values: np.ndarray, lanes: int, dtype: type) -> np.ndarray:
     """(n, ...) to (blocks, ..., lanes), padded with zeros and starting on a cache line."""
-    padded: np.ndarray = np.zeros((-(-len(values) // lanes) * lanes, *values.shape[1:]), dtype)
-    padded[: len(values)] = values
+    padded: np.ndarray = _padded(values, lanes).astype(dtype)
     blocks = np.moveaxis(padded.reshape(-1, lanes, *values.shape[1:]), 1, -1)
     space = np.empty(blocks.nbytes + 64, np.uint8)
     aligned: np.ndarray = space[-space.ctypes.data % 64 :][: blocks.nbytes].view(dtype).reshape(blocks.shape)

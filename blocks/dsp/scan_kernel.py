@@ -12,7 +12,8 @@ So every cell costs D^2 + 4 D multiply-adds in `_two_rows`.
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 
 from scattermap.blocks.dsp.simd import loader, maximum, store, zeros_like
 
@@ -217,8 +218,43 @@ def _correlator(white: np.ndarray, weights: np.ndarray) -> None:
             weights[length + t, 2 * d], weights[length + t, 2 * d + 1] = -white[1, d, t], white[0, d, t]
 
 
+@intrinsic
+def _take_next(typing: Any, taken: Any) -> Any:
+    """taken[0], which is raised by one in the same atomic step."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        count = context.make_array(taken)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", count, context.get_constant(types.int64, 1), "monotonic")
+
+    return types.int64(taken), generate
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
-def scan_subsector(
+def scan_subsectors(
+    samples: np.ndarray,
+    taken: np.ndarray,
+    edges: np.ndarray,
+    group_edges: np.ndarray,
+    beams: np.ndarray,
+    pilots: np.ndarray,
+    split_pilots: np.ndarray,
+    energies: np.ndarray,
+    power: np.ndarray,
+) -> None:
+    """Scan sub-sectors until none is left. Threads share them through `taken`, and never wait for the GIL.
+
+    Sub-sector p has the angles edges[p]:edges[p + 1], and the groups group_edges[p]:group_edges[p + 1].
+    """
+    for _ in range(len(samples)):
+        p = _take_next(taken)
+        if p >= len(samples):
+            break
+        own = beams[group_edges[p] : group_edges[p + 1]]
+        _scan_subsector(samples[p], own, pilots, split_pilots, energies, edges[p], edges[p + 1], power)
+
+
+@njit(error_model="numpy")
+def _scan_subsector(
     bursts: np.ndarray,
     beams: np.ndarray,
     pilots: np.ndarray,

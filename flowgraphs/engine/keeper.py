@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 import psutil
 
 from scattermap.blocks import RunError
+from scattermap.blocks.dsp.threads import usable_cores
 from scattermap.flowgraphs.engine.ledger import Ledger
-from scattermap.flowgraphs.engine.native import usable_cores
 from scattermap.flowgraphs.engine.spawning import spawn
 from scattermap.flowgraphs.engine.tables import RunSettings
 

@@ -25,7 +25,7 @@ from scattermap.flowgraphs.engine.job import Job
 from scattermap.flowgraphs.engine.keys import read_keys
 from scattermap.flowgraphs.engine.layout import Address
 from scattermap.flowgraphs.engine.ledger import Ledger, Pulse
-from scattermap.flowgraphs.engine.native import keep_freed_memory, yield_on_waking
+from scattermap.flowgraphs.engine.native import keep_freed_memory
 from scattermap.flowgraphs.engine.sockets import Network
 from scattermap.flowgraphs.engine.spawning import settle_in
 from scattermap.flowgraphs.engine.tables import RunSettings
@@ -98,8 +98,6 @@ class Worker:
         # What start-up made stays for good, so the collector need never pause to walk it.
         gc.freeze()
         gc.enable()
-        # Only now, so that ZeroMQ's threads keep the right to interrupt, and a frame leaves at once.
-        yield_on_waking()
         self._group = group
         return group, transport
 

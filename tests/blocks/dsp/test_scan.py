@@ -1,3 +1,6 @@
+import os
+import sys
+import threading
 from contextlib import closing
 
 import literal
@@ -6,7 +9,7 @@ import pytest
 
 from scattermap.blocks.dsp.pilots import delayed
 from scattermap.blocks.dsp.scan import Scan
-from scattermap.blocks.dsp.threads import Helpers
+from scattermap.blocks.dsp.threads import Helpers, usable_cores
 
 EDGES = np.array([0, 9, 10, 13])
 
@@ -51,7 +54,36 @@ def test_threads_change_nothing():
     _, training, looks, seen, samples = scene(8, 5, 3, 20, 32, 20)
     scan = Scan(training, EDGES, looks, seen, True)
     with closing(Helpers(3)) as helpers:
-        assert np.array_equal(scan(samples, helpers.run), scan(samples))
+        for _ in range(20):
+            power, fill = scan.prepare(samples)
+            with helpers.sharing(fill):
+                pass
+            assert np.array_equal(power, scan(samples))
+
+
+def test_each_subsector_is_scanned_once():
+    _, training, looks, seen, samples = scene(8, 5, 3, 20, 32, 20)
+    power, fill = Scan(training, EDGES, looks, seen, True).prepare(samples)
+    fill()
+    power[:] = 0
+    fill()
+    assert not power.any()
+
+
+@pytest.mark.skipif(sys.platform != "linux" or usable_cores() < 2, reason="needs Linux and two cores")
+def test_a_helper_is_kept_off_one_core_and_the_caller_is_left_free():
+    cores, allowed, both = os.sched_getaffinity(0), {}, threading.Barrier(2, timeout=60)
+
+    def work():
+        both.wait()
+        allowed[threading.get_ident()] = os.sched_getaffinity(0)
+
+    with closing(Helpers(2)) as helpers:
+        for _ in range(2):
+            with helpers.sharing(work):
+                pass
+    assert allowed.pop(threading.get_ident()) == cores
+    assert [len(cores - each) for each in allowed.values()] == [1]
 
 
 def test_a_noiseless_path_gives_its_power_and_silence_gives_zero():
