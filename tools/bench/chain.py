@@ -26,9 +26,14 @@ def measure(seconds: float) -> Iterator[Figure]:
 
     rate, *others = median_of_rounds(full_speed)
     yield from (rate, *others, Figure("dropped", sum(dropped), at_most=0))
-    latencies = _latencies_ms(rate.value / 2, 6 * seconds)
+    latencies = _latencies_ms(workload(), rate.value / 2, 6 * seconds)
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
     yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=20)
+    grouped = workload()
+    grouped.override(["place.ccm.process=detector", "place.beams.process=detector"])
+    latencies = _latencies_ms(grouped, rate.value / 2, 6 * seconds)
+    yield Figure("grouped_latency_median_ms", float(np.median(latencies)))
+    yield Figure("grouped_latency_p99_ms", float(np.percentile(latencies, 99)))
     yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)
     yield Figure("first_result_s", _first_result_s("paper", "--set", "system.users=16"), at_most=3)
 
@@ -49,8 +54,7 @@ def measure_memory(seconds: float) -> Iterator[Figure]:
     yield Figure("last_over_second_quarter", float(late.mean() / early.mean()), at_most=1.05)
 
 
-def _latencies_ms(pace: float, seconds: float) -> np.ndarray:
-    graph = workload()
+def _latencies_ms(graph: Flowgraph, pace: float, seconds: float) -> np.ndarray:
     graph.set("source.type", TimedEmulator)
     graph.set("combiner.type", TimedCombiner)
     graph.set("run.pace", pace)
