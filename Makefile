@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# pip compiles no editable source. With PYTHONDONTWRITEBYTECODE set, every worker would at every start.
+COMPILE := $(BIN)/python -m compileall -q blocks flowgraphs tools
 
 .PHONY: run test lint bench
 
@@ -26,8 +28,10 @@ $(BIN)/pip:
 
 .venv/.run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	@$(COMPILE)
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@$(COMPILE)
 	@touch $@ .venv/.run
