@@ -66,13 +66,8 @@ def split_chains(sizes: np.ndarray, powers: np.ndarray, chains: int) -> np.ndarr
 
     Ties go to the stronger group.
     """
-    counts, strengths, total = sizes.tolist(), powers.tolist(), int(sizes.sum())
-    share = [0] * len(counts)
-
-    def claim(group: int) -> tuple[bool, int, float, int]:
-        is_unserved = not share[group] and counts[group] > 0
-        return is_unserved, counts[group] * chains - share[group] * total, strengths[group], group
-
+    share = np.zeros(len(sizes), int)
     for _ in range(chains):
-        share[max(range(len(counts)), key=claim)] += 1
-    return np.array(share)
+        deficit = sizes * chains - share * sizes.sum()
+        share[np.lexsort((powers, deficit, (share == 0) & (sizes > 0)))[-1]] += 1
+    return share
