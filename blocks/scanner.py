@@ -63,14 +63,6 @@ class Scanner(Block):
             noise_power = self.system.noise_power or estimate_noise(samples)
         return Profile(**frame.stamp, power=power, noise_power=noise_power)
 
-    def scan(self, samples: np.ndarray) -> np.ndarray:
-        """The profile (user, angle, tap) of whitened samples."""
-        assert self._helpers is not None
-        power, fill = self._scan.prepare(samples)
-        with self._helpers.sharing(fill):
-            pass
-        return power
-
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""
         system = self.system

@@ -51,11 +51,6 @@ class Scan:
         tables = self._edges, self._group_edges, self._beams, self._pilots, self._split_pilots, self._energies
         return power, partial(scan_subsectors, samples, taken, *tables, power)
 
-    def __call__(self, samples: np.ndarray) -> np.ndarray:
-        power, fill = self.prepare(samples)
-        fill()
-        return power
-
 
 def _main_and_blocking(looks: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(angle, D_search, chain): beams that null the look angle, then the one that passes it with gain 1."""
@@ -66,8 +61,7 @@ def _main_and_blocking(looks: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _padded(values: np.ndarray, lanes: int) -> np.ndarray:
-    zeros = np.zeros((-len(values) % lanes, *values.shape[1:]), values.dtype)
-    return np.concatenate([values, zeros])
+    return np.pad(values, [(0, -len(values) % lanes)] + [(0, 0)] * (values.ndim - 1))
 
 
 def _in_lanes(values: np.ndarray, lanes: int, dtype: type) -> np.ndarray:

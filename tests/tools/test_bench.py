@@ -13,10 +13,12 @@ from scattermap.tools.bench.kernel import emulated_sweep
 
 def test_the_baselines_do_the_same_job_as_the_kernel():
     system = System(users=2, search_bursts=1, pilots="qpsk")
-    samples, scanner, baseline = emulated_sweep(system).samples, Scanner(system), NumpyScan(system)
+    sweep, scanner, baseline = emulated_sweep(system), Scanner(system), NumpyScan(system)
     scanner.start()
     for form in (baseline.solve_each_cell, baseline.rank_one):
-        np.testing.assert_allclose(scanner.scan(samples), form(samples[:, 0]), rtol=1e-3, atol=1e-6)
+        np.testing.assert_allclose(
+            scanner.process(sweep).power, form(sweep.samples[:, 0]), rtol=1e-3, atol=1e-6
+        )
 
 
 def test_the_cell_loop_is_vector_code_with_its_sizes_unknown():

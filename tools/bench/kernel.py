@@ -31,9 +31,11 @@ def numpy_sweep_ms() -> float:
 
 
 def _burst_ms(system: System, search_beams: int, threads: int = 1) -> float:
+    # With the noise power given, the scan is all that the block does.
+    system = system.model_copy(update={"noise_power": 1.0})
     scanner = Scanner(system, search_beams=search_beams, threads=threads)
     scanner.start()
-    sweep_ms = median_ms(partial(scanner.scan, emulated_sweep(system).samples))
+    sweep_ms = median_ms(partial(scanner.process, emulated_sweep(system)))
     scanner.close()
     return sweep_ms / system.search_bursts
 

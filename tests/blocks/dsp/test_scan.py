@@ -26,6 +26,12 @@ def scene(chains, beams, users, taps, length, snr_db, real_pilots=False):
     return chips, training, looks, seen, samples.astype(np.complex64)
 
 
+def scanned(scan, samples):
+    power, fill = scan.prepare(samples)
+    fill()
+    return power
+
+
 @pytest.mark.parametrize("adaptive", [True, False])
 @pytest.mark.parametrize(
     ("chains", "beams", "users", "taps", "length", "snr_db", "real_pilots"),
@@ -46,7 +52,7 @@ def test_matches_the_printed_formula(chains, beams, users, taps, length, snr_db,
         for burst in samples[np.searchsorted(EDGES, angle, "right") - 1]:
             alpha = literal.alpha(digital @ burst, digital @ seen[angle], x, adaptive)
             expected[user, angle, tap] += abs(alpha) ** 2 / 2
-    power = Scan(training, EDGES, looks, seen, adaptive)(samples)
+    power = scanned(Scan(training, EDGES, looks, seen, adaptive), samples)
     np.testing.assert_allclose(power, expected, rtol=1e-3)
 
 
@@ -58,7 +64,7 @@ def test_threads_change_nothing():
             power, fill = scan.prepare(samples)
             with helpers.sharing(fill):
                 pass
-            assert np.array_equal(power, scan(samples))
+            assert np.array_equal(power, scanned(scan, samples))
 
 
 def test_each_subsector_is_scanned_once():
@@ -90,7 +96,7 @@ def test_a_noiseless_path_gives_its_power_and_silence_gives_zero():
     _, training, looks, seen, _ = scene(8, 5, 2, 4, 16, 0)
     samples = np.zeros((3, 1, 8, 16), complex)
     samples[0, 0] = 2 * np.outer(seen[4], training[1, 2])
-    power = Scan(training, EDGES, looks, seen, True)(samples)
+    power = scanned(Scan(training, EDGES, looks, seen, True), samples)
     assert np.isfinite(power).all()
     assert power[1, 4, 2] == pytest.approx(4, rel=1e-2)
     assert not power[:, 9:].any()
@@ -99,4 +105,4 @@ def test_a_noiseless_path_gives_its_power_and_silence_gives_zero():
 def test_a_wrong_shape_never_reaches_the_kernel():
     _, training, looks, seen, samples = scene(8, 5, 2, 4, 16, 0)
     with pytest.raises(ValueError, match="the scan needs"):
-        Scan(training, EDGES, looks, seen, True)(samples[:, :, :7])
+        scanned(Scan(training, EDGES, looks, seen, True), samples[:, :, :7])
