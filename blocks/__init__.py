@@ -1,9 +1,9 @@
 """What is computed. The names below are the public API for writing a block."""
 
-from scattermap.blocks.block import Block, Outputs, Source
-from scattermap.blocks.errors import InputError, RunError
-from scattermap.blocks.frame import Frame, array
-from scattermap.blocks.frames import (
+from scattermap.blocks.core.block import Block, Outputs, Source
+from scattermap.blocks.core.errors import InputError, RunError
+from scattermap.blocks.core.frames.base import Frame, array
+from scattermap.blocks.core.frames.chain import (
     Beams,
     Bursts,
     ChannelEstimates,
@@ -16,10 +16,10 @@ from scattermap.blocks.frames import (
     SparsityMap,
     Sweep,
 )
-from scattermap.blocks.settings import Settings, param
-from scattermap.blocks.symbols import Symbols
-from scattermap.blocks.system import System
-from scattermap.blocks.truth import Statistics, Truth
+from scattermap.blocks.core.frames.symbols import Symbols
+from scattermap.blocks.core.frames.truth import Statistics, Truth
+from scattermap.blocks.core.settings import Settings, param
+from scattermap.blocks.core.system import System
 
 __all__ = [
     "Beams",

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from scattermap.blocks import InputError
-from scattermap.blocks.io.atomic import replacing
-from scattermap.blocks.io.text import read_text
+from scattermap.blocks.core.files.atomic import replacing
+from scattermap.blocks.core.files.text import read_text
 
 MAX_BYTES = 2**30
 COLUMNS = ("time_s", "user", "delay_s", "aoa_deg", "power_db", "phase_deg")

@@ -13,7 +13,7 @@ import zmq
 from controller import ADDRESS, Controller
 
 from scattermap.blocks import Samples, System
-from scattermap.blocks.stream_emulator import StreamEmulator
+from scattermap.blocks.sources.stream_emulator import StreamEmulator
 
 SETTLING = 12
 """Samples that are rubbish after each change of weights."""

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scattermap.blocks import Beams, Frame, InputError
-from scattermap.blocks.dsp.rate import orthonormalizer, sum_rate
+from scattermap.blocks.dsp.link.rate import orthonormalizer, sum_rate
 from scattermap.flowgraphs import Flowgraph, run
 
 

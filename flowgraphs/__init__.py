@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scattermap.flowgraphs.acquisition import acquire
-    from scattermap.flowgraphs.engine.catalog import available_blocks, find_block, shipped_flowgraphs
-    from scattermap.flowgraphs.engine.chain import Chain
-    from scattermap.flowgraphs.engine.context import Change
-    from scattermap.flowgraphs.engine.graph import Flowgraph
-    from scattermap.flowgraphs.engine.remote import Remote, connect
-    from scattermap.flowgraphs.engine.running import run, start
-    from scattermap.flowgraphs.engine.summary import Summary
-    from scattermap.flowgraphs.result import Result
+    from scattermap.flowgraphs.acquisition.job import acquire
+    from scattermap.flowgraphs.acquisition.result import Result
+    from scattermap.flowgraphs.engine.control.chain import Chain
+    from scattermap.flowgraphs.engine.control.remote import Remote, connect
+    from scattermap.flowgraphs.engine.control.running import run, start
+    from scattermap.flowgraphs.engine.graph.catalog import available_blocks, find_block, shipped_flowgraphs
+    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+    from scattermap.flowgraphs.engine.runtime.context import Change
+    from scattermap.flowgraphs.engine.supervision.summary import Summary
 
 __all__ = [
     "Chain",
@@ -32,15 +32,15 @@ __all__ = [
 
 # Each name is imported on first use, because every worker imports this package and needs none of them.
 _HOMES = {
-    "acquisition": ("acquire",),
-    "engine.catalog": ("available_blocks", "find_block", "shipped_flowgraphs"),
-    "engine.chain": ("Chain",),
-    "engine.context": ("Change",),
-    "engine.graph": ("Flowgraph",),
-    "engine.remote": ("Remote", "connect"),
-    "engine.running": ("run", "start"),
-    "engine.summary": ("Summary",),
-    "result": ("Result",),
+    "acquisition.job": ("acquire",),
+    "engine.graph.catalog": ("available_blocks", "find_block", "shipped_flowgraphs"),
+    "engine.control.chain": ("Chain",),
+    "engine.runtime.context": ("Change",),
+    "engine.graph.flowgraph": ("Flowgraph",),
+    "engine.control.remote": ("Remote", "connect"),
+    "engine.control.running": ("run", "start"),
+    "engine.supervision.summary": ("Summary",),
+    "acquisition.result": ("Result",),
 }
 
 

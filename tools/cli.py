@@ -33,7 +33,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A terminal that lacks a sign must not end a run.
     logging.basicConfig(format="scattermap: warning: %(message)s", level=logging.WARNING)
-    from scattermap.blocks.errors import InputError, RunError
+    from scattermap.blocks.core.errors import InputError, RunError
 
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     # Importing only the command that was asked for keeps start-up short.

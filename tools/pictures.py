@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scattermap.blocks import InputError, System, Truth
-from scattermap.blocks.io.atomic import replacing
-from scattermap.flowgraphs.result import Result
+from scattermap.blocks.core.files.atomic import replacing
+from scattermap.flowgraphs.acquisition.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from scattermap.blocks import Beams, ChannelEstimates, Covariances, SparsityMap, System, Truth
-from scattermap.blocks.io.atomic import replacing
+from scattermap.blocks.core.files.atomic import replacing
 from scattermap.flowgraphs import Result, Summary
 from scattermap.tools.pictures import save_map
 

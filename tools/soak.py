@@ -15,7 +15,7 @@ import psutil
 
 from scattermap.blocks import InputError, RunError
 from scattermap.flowgraphs import Chain, Flowgraph, start
-from scattermap.flowgraphs.engine.layout import MAIN
+from scattermap.flowgraphs.engine.graph.placement import MAIN
 
 VERSION = 1
 POLL_S = 0.02

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.io.array_files import choose, stored_arrays
-from scattermap.blocks.io.stored_array import StoredArray
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.array_files import choose, stored_arrays
+from scattermap.blocks.core.files.stored_array import StoredArray
 
 MAX_VALUES = 2**27
 _SIONNA = ("a", "tau", "bandwidth", "l_min", "l_max")

@@ -9,9 +9,9 @@ from scattermap.blocks.channels.rays import RayChannel
 from scattermap.blocks.channels.scattering import ScatteringChannel
 from scattermap.blocks.channels.sionna import SionnaChannel
 from scattermap.blocks.channels.taps import TapChannel
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.io.array_files import SUFFIXES
-from scattermap.blocks.system import MAX_FRAME_VALUES, System
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.array_files import SUFFIXES
+from scattermap.blocks.core.system import MAX_FRAME_VALUES, System
 
 RAY_SUFFIXES = (".csv", ".tsv", ".txt")
 

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.dsp.fading import LIGHT_MPS
-from scattermap.blocks.frames import Covariances
-from scattermap.blocks.settings import Settings, param
-from scattermap.blocks.system import System
+from scattermap.blocks.channels.fading import LIGHT_MPS
+from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.settings import Settings, param
+from scattermap.blocks.core.system import System
 
 
 class ChannelSettings(Settings):

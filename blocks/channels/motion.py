@@ -3,7 +3,7 @@
 import numpy as np
 
 from scattermap.blocks.channels.scenario import ScenarioUser
-from scattermap.blocks.system import System
+from scattermap.blocks.core.system import System
 
 
 class Motion:

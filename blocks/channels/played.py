@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings, Paths, Scene, Slots
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.frames import Covariances
-from scattermap.blocks.system import System
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.system import System
 
 DEFAULT_BANDWIDTH_HZ = 100e6
 INFORMED_BLOCKS = 40

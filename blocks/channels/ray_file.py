@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.io.text import read_text
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.text import read_text
 
 MAX_BYTES = 2**26
 HEADER_LINES = 100

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scattermap.blocks.channels.fading import Stream, phasors
 from scattermap.blocks.channels.model import ChannelSettings, Paths, Slots
 from scattermap.blocks.channels.played import INFORMED_BLOCKS, PlayedChannel
+from scattermap.blocks.channels.propagation import pulse
 from scattermap.blocks.channels.ray_file import RayList
-from scattermap.blocks.dsp.fading import Stream, phasors
-from scattermap.blocks.dsp.propagation import pulse
-from scattermap.blocks.dsp.windows import best_window
-from scattermap.blocks.system import System
+from scattermap.blocks.channels.windows import best_window
+from scattermap.blocks.core.system import System
 
 MAX_RAYS = 2000
 """A user keeps this many rays at one time: the strongest."""

@@ -4,14 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from scattermap.blocks.channels import propagation
+from scattermap.blocks.channels.fading import Stream, Tones, complex_normal, phasors
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings, Paths, Scene, Slots
 from scattermap.blocks.channels.motion import Motion
 from scattermap.blocks.channels.scenario import Scenario
-from scattermap.blocks.dsp import propagation
-from scattermap.blocks.dsp.fading import Stream, Tones, complex_normal, phasors
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.frames import Covariances
-from scattermap.blocks.system import MAX_FRAME_VALUES, System
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.system import MAX_FRAME_VALUES, System
 
 TONES = 16
 LEAK_SHARE = 1e-3

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from scattermap.blocks import scenarios
-from scattermap.blocks.errors import InputError, suggest
-from scattermap.blocks.io.text import read_toml
-from scattermap.blocks.settings import Settings, param
+from scattermap.blocks.channels import scenarios
+from scattermap.blocks.core.errors import InputError, suggest
+from scattermap.blocks.core.files.text import read_toml
+from scattermap.blocks.core.settings import Settings, param
 
 VERSION = 1
 COPY_TURN_DEG = 1.0

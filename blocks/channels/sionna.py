@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from scattermap.blocks.channels.fading import phasors
 from scattermap.blocks.channels.model import ChannelSettings, Slots
 from scattermap.blocks.channels.played import DEFAULT_BANDWIDTH_HZ, INFORMED_BLOCKS, PlayedChannel
-from scattermap.blocks.dsp.fading import phasors
-from scattermap.blocks.dsp.propagation import pulse
-from scattermap.blocks.dsp.windows import best_window
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.system import System
+from scattermap.blocks.channels.propagation import pulse
+from scattermap.blocks.channels.windows import best_window
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.system import System
 
 
 class SionnaChannel(PlayedChannel):

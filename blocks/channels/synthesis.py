@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from scattermap.blocks.channels.fading import Stream, complex_normal
 from scattermap.blocks.channels.model import Scene, Slots
-from scattermap.blocks.dsp.fading import Stream, complex_normal
-from scattermap.blocks.dsp.modulation import constellation
-from scattermap.blocks.dsp.propagation import receive
-from scattermap.blocks.frames import Bursts
-from scattermap.blocks.system import System
-from scattermap.blocks.truth import Statistics, Truth
+from scattermap.blocks.channels.propagation import receive
+from scattermap.blocks.core.frames.chain import Bursts
+from scattermap.blocks.core.frames.truth import Statistics, Truth
+from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.sounding.modulation import constellation
 
 FRAME_VALUES = 2**19
 CHANNEL_VALUES = 2**23

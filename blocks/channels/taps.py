@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from scattermap.blocks.channels.fading import Stream
 from scattermap.blocks.channels.model import ChannelSettings, Slots
 from scattermap.blocks.channels.played import INFORMED_BLOCKS, PlayedChannel
-from scattermap.blocks.dsp.fading import Stream
-from scattermap.blocks.dsp.windows import best_run
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.system import System
+from scattermap.blocks.channels.windows import best_run
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.system import System
 
 
 class TapChannel(PlayedChannel):

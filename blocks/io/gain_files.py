@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from scattermap.blocks.errors import InputError, suggest
-from scattermap.blocks.io.atomic import replacing
-from scattermap.blocks.io.tables import read_headed_table
+from scattermap.blocks.core.errors import InputError, suggest
+from scattermap.blocks.core.files.atomic import replacing
+from scattermap.blocks.core.files.tables import read_headed_table
 
 VERSION = 1
 _MOST_DB = 60

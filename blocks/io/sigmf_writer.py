@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from scattermap.blocks.io.atomic import replacing
+from scattermap.blocks.core.files.atomic import replacing
 
 NAMESPACE_VERSION = 1
 META, DATA = ".sigmf-meta", ".sigmf-data"

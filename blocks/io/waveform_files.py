@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from scattermap.blocks.air import PulseSettings, burst_chips
-from scattermap.blocks.dsp import pulse
-from scattermap.blocks.errors import InputError
-from scattermap.blocks.io.atomic import writable_folder
+from scattermap.blocks.core.air import PulseSettings, burst_chips
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.atomic import writable_folder
+from scattermap.blocks.core.settings import param
+from scattermap.blocks.core.system import MAX_FRAME_VALUES, System
+from scattermap.blocks.dsp.sounding import pulse
 from scattermap.blocks.io.sigmf_writer import write_sigmf
-from scattermap.blocks.settings import param
-from scattermap.blocks.system import MAX_FRAME_VALUES, System
 
 PEAK = 0.7
 """The largest magnitude in any file. A converter's full scale is 1."""

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from scattermap.blocks import Beams, Bursts, Covariances, FastBursts, InputError, Sweep, System
-from scattermap.blocks.ccm import Ccm
-from scattermap.blocks.cfar import Cfar
-from scattermap.blocks.combiner import LOOKAHEAD, Combiner
-from scattermap.blocks.eigenbeams import Eigenbeams
-from scattermap.blocks.estimator import Estimator
-from scattermap.blocks.scanner import Scanner
+from scattermap.blocks.beams.eigenbeams import Eigenbeams
+from scattermap.blocks.covariances.ccm import Ccm
+from scattermap.blocks.detectors.cfar import Cfar
+from scattermap.blocks.estimators.estimator import Estimator
+from scattermap.blocks.frontend.combiner import LOOKAHEAD, Combiner
+from scattermap.blocks.scanners.scanner import Scanner
 
 SYSTEM = System(users=4, pilots="qpsk")
 PATHS = [(0, 0, -20.0, 300), (0, 9, 5.0, 300), (1, 3, -20.5, 300), (1, 12, 5.5, 300), (3, 31, 30.0, 300)]

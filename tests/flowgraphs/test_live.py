@@ -5,15 +5,15 @@ import pytest
 from emulated import scenario
 
 from scattermap.blocks import Beams, Bursts, Event, FastBursts, InputError, Sweep, System
-from scattermap.blocks.combiner import Combiner
-from scattermap.blocks.dsp.joint_mmse import joint_mmse
-from scattermap.blocks.dsp.rate import sum_rate
-from scattermap.blocks.emulator import Emulator
-from scattermap.blocks.joint_estimator import JointEstimator
-from scattermap.blocks.rate_beams import RateBeams
-from scattermap.blocks.ray_ccm import RayCcm
-from scattermap.blocks.ray_scanner import RayScanner
-from scattermap.blocks.tracker import Tracker
+from scattermap.blocks.beams.rate_beams import RateBeams
+from scattermap.blocks.covariances.ray_ccm import RayCcm
+from scattermap.blocks.detectors.tracker import Tracker
+from scattermap.blocks.dsp.link.joint_mmse import joint_mmse
+from scattermap.blocks.dsp.link.rate import sum_rate
+from scattermap.blocks.estimators.joint_estimator import JointEstimator
+from scattermap.blocks.frontend.combiner import Combiner
+from scattermap.blocks.scanners.ray_scanner import RayScanner
+from scattermap.blocks.sources.emulator import Emulator
 from scattermap.flowgraphs import Flowgraph, Result, run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

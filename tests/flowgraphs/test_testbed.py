@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from scattermap.blocks import ChannelEstimates, SparsityMap, System
-from scattermap.blocks.emulator import Emulator
+from scattermap.blocks.sources.emulator import Emulator
 from scattermap.flowgraphs import Flowgraph, run, shipped_flowgraphs
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -4,8 +4,8 @@ import numpy as np
 import tomli_w
 
 from scattermap.blocks import Beams, FastBursts, System
-from scattermap.blocks.emulator import Emulator
-from scattermap.blocks.joint_estimator import JointEstimator
+from scattermap.blocks.estimators.joint_estimator import JointEstimator
+from scattermap.blocks.sources.emulator import Emulator
 
 
 def scenario(folder, *users, **keys):

@@ -5,7 +5,7 @@ import json
 import h5py
 import numpy as np
 
-from scattermap.blocks.dsp.steering import steering
+from scattermap.blocks.dsp.array.steering import steering
 
 
 def noise(*shape, seed=0):

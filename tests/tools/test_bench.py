@@ -4,8 +4,8 @@ import numpy as np
 from numba import njit
 
 from scattermap.blocks import System
-from scattermap.blocks.dsp import scan_kernel
-from scattermap.blocks.scanner import Scanner
+from scattermap.blocks.dsp.paper import scan_kernel
+from scattermap.blocks.scanners.scanner import Scanner
 from scattermap.tools.bench.baselines import NumpyScan
 from scattermap.tools.bench.figures import Figure, median_of_rounds
 from scattermap.tools.bench.kernel import emulated_sweep

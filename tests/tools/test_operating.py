@@ -12,7 +12,7 @@ from chains import PATIENCE_S, background, flows, is_gone, line, runtime, saved,
 from standins import Faulty
 
 from scattermap.flowgraphs import connect
-from scattermap.flowgraphs.engine.keys import read_keys
+from scattermap.flowgraphs.engine.net.keys import read_keys
 
 pytestmark = pytest.mark.usefixtures("runtime")
 

@@ -4,7 +4,7 @@ import sigmf
 from streams import chunked, drive, error_db
 
 from scattermap.blocks import System
-from scattermap.blocks.framer import Framer
+from scattermap.blocks.frontend.framer import Framer
 
 
 def read(folder, user):

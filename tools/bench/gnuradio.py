@@ -10,7 +10,7 @@ from functools import cache
 from statistics import median
 
 from scattermap.blocks import RunError, System
-from scattermap.blocks.gnuradio_source import GnuRadioSource
+from scattermap.blocks.sources.gnuradio_source import GnuRadioSource
 
 CHANNELS = 8
 ROUNDS, SETTLE_S, ROUND_S = 3, 0.2, 0.4

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from scattermap.blocks import Bursts, Sweep, System
-from scattermap.blocks.combiner import Combiner
-from scattermap.blocks.emulator import Emulator
-from scattermap.blocks.scanner import Scanner
+from scattermap.blocks.frontend.combiner import Combiner
+from scattermap.blocks.scanners.scanner import Scanner
+from scattermap.blocks.sources.emulator import Emulator
 from scattermap.tools.bench.baselines import NumpyScan
 from scattermap.tools.bench.figures import Figure, median_ms, median_of_rounds
 

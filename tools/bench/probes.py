@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from scattermap.blocks import Beams, Block, Bursts, Frame, Outputs, Score, Settings, Source, param
-from scattermap.blocks.ccm import Ccm
-from scattermap.blocks.cfar import Cfar
-from scattermap.blocks.combiner import Combiner
-from scattermap.blocks.eigenbeams import Eigenbeams
-from scattermap.blocks.emulator import Emulator
-from scattermap.blocks.scanner import Scanner
+from scattermap.blocks.beams.eigenbeams import Eigenbeams
+from scattermap.blocks.covariances.ccm import Ccm
+from scattermap.blocks.detectors.cfar import Cfar
+from scattermap.blocks.frontend.combiner import Combiner
+from scattermap.blocks.scanners.scanner import Scanner
+from scattermap.blocks.sources.emulator import Emulator
 
 
 def _clock(name: str, frame: Frame, at: float) -> Score:

@@ -48,7 +48,7 @@ def measure_stages(seconds: float) -> Iterator[Figure]:
 
 def measure(seconds: float) -> Iterator[Figure]:
     # The emulator would warn that 160 users are copies of Table I's, which is intended.
-    logging.getLogger("scattermap.blocks.emulator").setLevel(logging.ERROR)
+    logging.getLogger("scattermap.blocks.sources.emulator").setLevel(logging.ERROR)
     base = _cost(50)
     for key, size in LARGER.items():
         large = _cost(4, **{key: size})

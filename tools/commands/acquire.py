@@ -35,7 +35,7 @@ def command(
     ] = None,
 ) -> None:
     """Run the receiver over a recording, and save its map, covariances and beams."""
-    from scattermap.flowgraphs.acquisition import Acquisition
+    from scattermap.flowgraphs.acquisition.job import Acquisition
     from scattermap.tools.pictures import check_picture_path, save_map
 
     if picture:
@@ -59,7 +59,7 @@ def command(
 
 def _check_destination(path: Path, taken: list[Path | None]) -> None:
     from scattermap.blocks import InputError
-    from scattermap.blocks.io.atomic import check_replaceable, writable_folder
+    from scattermap.blocks.core.files.atomic import check_replaceable, writable_folder
 
     try:
         check_replaceable(path)

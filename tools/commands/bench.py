@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scattermap.blocks.errors import InputError, suggest
+from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.tools.options import AsJson
 
 FORMAT_VERSION = 1

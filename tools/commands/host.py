@@ -15,7 +15,7 @@ def command(
     """Run the blocks that a flowgraph places on this machine, for one run."""
     with stop_requests() as stop_requested:
         from scattermap.flowgraphs import Flowgraph
-        from scattermap.flowgraphs.engine.host import serve_host
+        from scattermap.flowgraphs.engine.supervision.host import serve_host
 
         graph = Flowgraph.load(flowgraph)
         graph.override(overrides)

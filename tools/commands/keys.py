@@ -10,7 +10,7 @@ def command(
     ] = None,
 ) -> None:
     """Make the key file that the hosts of a run share."""
-    from scattermap.flowgraphs.engine.keys import key_path, make_keys
+    from scattermap.flowgraphs.engine.net.keys import key_path, make_keys
 
     make_keys(key_path(path))
     print(f"wrote {key_path(path)}")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from scattermap.blocks import InputError
-from scattermap.blocks.io.atomic import writable_folder
+from scattermap.blocks.core.files.atomic import writable_folder
 from scattermap.tools.options import AsJson, FlowgraphName, Overrides
 from scattermap.tools.signals import stop_requests
 
@@ -42,7 +42,7 @@ def command(
         raise InputError("--port: needs --dashboard")
     with stop_requests() as stop_requested:
         from scattermap.flowgraphs import Flowgraph, start
-        from scattermap.flowgraphs.engine.running import stdout_to_stderr
+        from scattermap.flowgraphs.engine.control.running import stdout_to_stderr
         from scattermap.tools import run_files, terminal
 
         with ExitStack() as stack:

@@ -20,7 +20,7 @@ def command(
     with stop_requests() as stop_requested:
         from scattermap.blocks import RunError
         from scattermap.flowgraphs import Flowgraph
-        from scattermap.flowgraphs.engine.running import stdout_to_stderr
+        from scattermap.flowgraphs.engine.control.running import stdout_to_stderr
         from scattermap.tools.soak import report_text, soak
 
         with stdout_to_stderr():

@@ -47,7 +47,7 @@ def _with_pilots(keys: dict[str, Any], pilots: str) -> dict[str, Any]:
 
     if not Path(pilots).is_file():
         return keys | {"pilots": pilots}
-    from scattermap.blocks.io.pilot_files import read_pilots
+    from scattermap.blocks.core.files.pilot_files import read_pilots
 
     users, chips = read_pilots(Path(pilots)).shape
     length = keys.get("burst_length", max(chips - System.parse(keys, "system").taps + 1, 2))

@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 
 from scattermap.blocks import InputError
 from scattermap.flowgraphs import Chain, Change
-from scattermap.flowgraphs.engine.monitor import json_safe
+from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 
 _LEADING_WORDS = ("snr_db", "false_", "threshold", "pace")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from scattermap.blocks import Beams, Profile, SparsityMap, Symbols, System, Truth
-from scattermap.blocks.dsp.modulation import constellation
+from scattermap.blocks.dsp.sounding.modulation import constellation
 from scattermap.tools.dashboard.marks import find_marks, strongest
 from scattermap.tools.dashboard.packing import packed, packed_levels
 from scattermap.tools.pictures import RANGE_DB, decibels

@@ -6,9 +6,9 @@ import numpy as np
 
 from scattermap.blocks import Beams, Profile, SparsityMap, Symbols, Truth
 from scattermap.flowgraphs import Chain
-from scattermap.flowgraphs.engine.monitor import json_safe
-from scattermap.flowgraphs.engine.plan import Plan
-from scattermap.flowgraphs.engine.results import AnyFrame
+from scattermap.flowgraphs.engine.graph.plan import Plan
+from scattermap.flowgraphs.engine.supervision.collector import AnyFrame
+from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 from scattermap.tools.dashboard import controls, drawings
 from scattermap.tools.dashboard.scores import ScoreHistory
 from scattermap.tools.dashboard.tracks import Tracks

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from scattermap.blocks import ChannelEstimates, InputError, Statistics, closed_form
-from scattermap.blocks.frame import Frame
+from scattermap.blocks import ChannelEstimates, InputError, Statistics
+from scattermap.blocks.core.frames.base import Frame
+from scattermap.blocks.sinks import closed_form
 from scattermap.flowgraphs import Flowgraph, find_block
-from scattermap.flowgraphs.engine.catalog import find_flowgraph
-from scattermap.flowgraphs.engine.values import split_override
+from scattermap.flowgraphs.engine.graph.catalog import find_flowgraph
+from scattermap.flowgraphs.engine.graph.values import split_override
 from scattermap.tools.experiments import sources
 from scattermap.tools.experiments.definition import Experiment, Setting, Variant
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from scattermap.blocks import InputError
-from scattermap.blocks.dsp.threads import usable_cores
-from scattermap.blocks.errors import suggest
-from scattermap.blocks.io.atomic import writable_folder
+from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.files.atomic import writable_folder
+from scattermap.blocks.dsp.numerics.threads import usable_cores
 from scattermap.tools.experiments.cases import Case, make_cases
 from scattermap.tools.experiments.cluster import cluster_pool
 from scattermap.tools.experiments.definition import Experiment

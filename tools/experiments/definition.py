@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import model_validator
 
 from scattermap.blocks import InputError, Settings, param
-from scattermap.blocks.errors import suggest
-from scattermap.blocks.io.text import read_toml
+from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.files.text import read_toml
 
 VERSION = 1
 MAX_EXTENDS = 16

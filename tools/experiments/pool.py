@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 from scattermap.blocks import RunError
-from scattermap.flowgraphs.engine.native import die_with_parent
+from scattermap.flowgraphs.engine.runtime.native import die_with_parent
 from scattermap.tools.experiments.trial import Outcome, Trial, run_trial
 
 

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from scattermap import blocks
 from scattermap.blocks import InputError, Settings
-from scattermap.flowgraphs.engine.plan import Plan
+from scattermap.flowgraphs.engine.graph.plan import Plan
 
 Stamp: TypeAlias = tuple[int, int]
 """A file's size and time of change."""

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from scattermap.blocks.io.atomic import replacing
+from scattermap.blocks.core.files.atomic import replacing
 
 _STYLE: Any = {
     "font.size": 9,

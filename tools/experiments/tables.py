@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from scattermap.blocks.io.atomic import replacing
+from scattermap.blocks.core.files.atomic import replacing
 from scattermap.tools.experiments.statistics import Interval, Point
 
 VERSION = 1

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from scattermap.blocks import Frame, InputError, RunError, Score
 from scattermap.flowgraphs import Summary, run
-from scattermap.flowgraphs.engine.context import OnFrame
+from scattermap.flowgraphs.engine.runtime.context import OnFrame
 from scattermap.tools.experiments import sources
 from scattermap.tools.experiments.cases import Case
 

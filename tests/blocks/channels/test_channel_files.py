@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from scattermap.blocks import InputError, Score
 from scattermap.blocks.channels.ray_file import read_rays
-from scattermap.blocks.scorer import Scorer
+from scattermap.blocks.sinks.scorer import Scorer
 
 SIZES = {"antennas": 12, "chains": 4, "users": 2, "taps": 8, "subsectors": 3}
 HEADER = "user,delay_s,aoa_deg,power_db,phase_deg\n"

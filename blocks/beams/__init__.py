@@ -1,0 +1,1 @@
+"""Blocks that design the analog beams."""

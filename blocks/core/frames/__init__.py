@@ -1,0 +1,1 @@
+"""The frames that blocks exchange. `base` defines what a frame is."""

@@ -1,0 +1,193 @@
+"""The frames of the receive chain, in the order in which they flow."""
+
+from collections.abc import Iterable
+from math import log10
+from typing import Literal, Self
+
+import numpy as np
+
+from scattermap.blocks.core.frames.base import Frame, array
+from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.array import toeplitz
+
+
+class Samples(Frame):
+    """A chunk of an unbroken stream. A jump in `sample_index` is a gap; `sweep` has no meaning."""
+
+    samples: np.ndarray = array("complex64", "time", "channel")
+    gap: bool = False
+    """Samples were lost just before this chunk, perhaps an unknown number."""
+
+
+class Bursts(Frame):
+    """Bursts at the whole array, without their precursors.
+
+    search: J bursts for each sub-sector in turn, from `first_subsector`. A sweep may span frames.
+    shared: a whole sweep, in which every burst passes through every sub-sector's beams.
+    fast: the bursts after a sweep, `system.fast_samples` long.
+    """
+
+    samples: np.ndarray = array("complex64", "burst", "antenna", "time")
+    role: Literal["search", "shared", "fast"] = "shared"
+    first_subsector: int = 0
+
+
+class Sweep(Frame):
+    """One sweep's bursts behind `system.search.weights`."""
+
+    samples: np.ndarray = array("complex64", "subsector", "burst", "chain", "time")
+    shared: bool = False
+    """Every sub-sector saw the same bursts, and so the same noise."""
+
+
+class Profile(Frame):
+    """The angle-delay power profile (the paper's beta), and the noise power at one antenna."""
+
+    power: np.ndarray = array("float32", "user", "angle", "tap")
+    noise_power: float
+
+
+class SparsityMap(Frame):
+    """A profile with the cells that hold a path."""
+
+    power: np.ndarray = array("float32", "user", "angle", "tap")
+    mask: np.ndarray = array("bool", "user", "angle", "tap")
+    noise_power: float
+
+    @classmethod
+    def of(cls, profile: Profile, mask: np.ndarray) -> Self:
+        return cls(**profile.stamp, power=profile.power, mask=mask, noise_power=profile.noise_power)
+
+    @property
+    def active(self) -> np.ndarray:
+        """(user,) True for each user with a marked cell."""
+        return np.any(self.mask, axis=(1, 2))
+
+
+class Covariances(Frame):
+    """Each active path's channel covariance: Toeplitz with first column `lags`, plus F F^H of `factors`."""
+
+    index: np.ndarray = array("int32", "path", "pair")
+    """(user, tap) of each path, in ascending order."""
+    lags: np.ndarray = array("complex128", "path", "antenna")
+    spectrum: np.ndarray = array("float32", "path", "angle")
+    """Power at each look angle, zero outside the path's support. Grouping reads it."""
+    factors: np.ndarray | None = array("complex64", "path", "antenna", "rank", default=None)
+    noise_power: float
+
+    def dense(self, paths: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """(path, antenna, antenna), for all paths or for those that `paths` picks."""
+        matrices = toeplitz.dense(self.lags[paths])
+        if self.factors is not None:
+            matrices += self.factors[paths] @ self.factors[paths].conj().swapaxes(1, 2)
+        return matrices
+
+    def summed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lags (antenna,) and factors (antenna, rank) of the sum over all paths."""
+        lags = self.lags.sum(axis=0)
+        factors = np.zeros((0, len(lags), 0)) if self.factors is None else self.factors
+        return lags, factors.swapaxes(0, 1).reshape(len(lags), -1)
+
+    def behind(self, weights: np.ndarray) -> np.ndarray:
+        """(path, chain, chain): W^H R W for `weights` W (antenna, chain)."""
+        matrices = toeplitz.project(self.lags, weights)
+        if self.factors is not None:
+            seen = weights.conj().T @ self.factors
+            matrices += seen @ seen.conj().swapaxes(1, 2)
+        return matrices
+
+
+class Beams(Frame):
+    """A set of analog weights, numbered by its sweep, with the statistics behind them."""
+
+    weights: np.ndarray = array("complex128", "antenna", "chain")
+    """Unit-norm columns that the hardware can apply. The chains receive W^H y."""
+    groups: np.ndarray = array("int32", "user")
+    """Each user's group, from 0; -1 for a user that was not found."""
+    beam_group: np.ndarray = array("int32", "chain")
+    """Each column's group; -1 when no user was found."""
+    path_index: np.ndarray = array("int32", "path", "pair")
+    path_covariance: np.ndarray = array("complex128", "path", "chain", "chain")
+    path_cluster: np.ndarray = array("int32", "path")
+    beam_cluster: np.ndarray = array("int32", "chain")
+    """The cluster of paths that each column points at."""
+    noise_power: float
+
+    @classmethod
+    def of(
+        cls,
+        covariances: Covariances,
+        system: System,
+        weights: np.ndarray,
+        groups: np.ndarray | None = None,
+        beam_group: np.ndarray | None = None,
+        clusters: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Self:
+        """Fit `weights` to the hardware and project the covariances on them.
+
+        By default the users that were found form one group, and each group is one cluster.
+        `clusters` is (path_cluster, beam_cluster).
+        """
+        received = covariances.lags.sum(axis=0)
+        received[0] += covariances.noise_power
+        weights = system.realize(weights, received)
+        users = covariances.index[:, 0]
+        if groups is None:
+            groups = np.where(np.isin(np.arange(system.users), users), 0, -1)
+        if beam_group is None:
+            beam_group = np.full(weights.shape[1], 0 if len(users) else -1)
+        path_cluster, beam_cluster = clusters or (groups[users], beam_group)
+        return cls(
+            **covariances.stamp,
+            weights=weights,
+            groups=groups,
+            beam_group=beam_group,
+            path_index=covariances.index,
+            path_covariance=covariances.behind(weights),
+            path_cluster=path_cluster,
+            beam_cluster=beam_cluster,
+            noise_power=covariances.noise_power,
+        )
+
+
+class FastBursts(Frame):
+    """Fast bursts behind the designed beams, with the set of weights that made them."""
+
+    samples: np.ndarray = array("complex64", "burst", "chain", "time")
+    beams: Beams
+
+
+class ChannelEstimates(Frame):
+    """The estimate of W^H h for each fast burst, on the columns of each user's group at least."""
+
+    channel: np.ndarray = array("complex64", "burst", "user", "tap", "chain")
+    bursts: FastBursts
+
+
+class Score(Frame):
+    """Metrics as (sum, count) pairs, so that sweeps pool. A run gathers them from every block."""
+
+    metrics: dict[str, tuple[float, float]]
+
+    @staticmethod
+    def value(name: str, total: float, count: float) -> float | None:
+        """sum / count, in decibels if the name ends in `_db`; None if nothing was counted."""
+        if not count:
+            return None
+        return 10 * log10(max(total / count, 1e-30)) if name.endswith("_db") else total / count
+
+    @classmethod
+    def pool(cls, scores: Iterable["Score"]) -> dict[str, float | None]:
+        pooled: dict[str, tuple[float, float]] = {}
+        for score in scores:
+            for name, (total, count) in score.metrics.items():
+                before = pooled.get(name, (0.0, 0.0))
+                pooled[name] = (before[0] + total, before[1] + count)
+        return {name: cls.value(name, *pair) for name, pair in pooled.items()}
+
+
+class Event(Frame):
+    """Something that happened to a user, such as "appeared" or "lost". A run gathers these too."""
+
+    what: str
+    user: int

@@ -1,0 +1,1 @@
+"""Blocks that build each path's channel covariance."""

@@ -1,0 +1,1 @@
+"""Blocks that decide where the paths are."""

@@ -1,0 +1,1 @@
+"""The antenna array: its response, its search beams and its analog hardware."""

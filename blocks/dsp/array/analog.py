@@ -1,0 +1,104 @@
+"""What analog hardware can apply: phase-only weights of a few bits, and sub-arrays."""
+
+import numpy as np
+
+from scattermap.blocks.dsp.array import toeplitz
+
+_FIT_PASSES = 8
+_COVER_ROUNDS = 20
+# White power added to the covariance, over its own. With less, the fit gives up too much gain for nulls.
+_LOADING = 1.0
+
+
+def wiring(antennas: int, chains: int, subarrays: bool) -> np.ndarray:
+    """(antenna, chain) True where an antenna feeds a chain."""
+    own = np.arange(antennas)[:, None] * chains // antennas == np.arange(chains)
+    return own if subarrays else np.ones_like(own)
+
+
+def _unit(weights: np.ndarray) -> np.ndarray:
+    return weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300)
+
+
+def _nearest(weights: np.ndarray, phase_bits: int, wired: np.ndarray) -> np.ndarray:
+    """Each weight rounded by itself."""
+    if phase_bits:
+        step = 2 * np.pi / 2**phase_bits
+        weights = np.exp(1j * step * np.round(np.angle(weights) / step))
+    return _unit(weights * wired)
+
+
+def realize(
+    weights: np.ndarray, phase_bits: int, subarrays: bool, lags: np.ndarray | None = None
+) -> np.ndarray:
+    """Unit-norm weights (antenna, chain) within the hardware's limits. Realizing twice changes nothing.
+
+    Each column f stands in for its own wanted column w, so it keeps its group. It maximizes the
+    correlation of the two chains' outputs, |f^H R w|^2 / f^H R f, which keeps w's nulls and moves the
+    error to angles where nothing arrives. `lags` (antenna,) is the first column of the array's
+    covariance R, noise included; R is white without it.
+    """
+    wanted = _unit(weights)
+    if not (phase_bits or subarrays):
+        return wanted
+    wired = wiring(len(weights), weights.shape[1], subarrays)
+    if np.allclose(_nearest(wanted, phase_bits, wired), wanted, rtol=0, atol=1e-12):
+        return wanted
+    metric = np.zeros(len(weights), complex)
+    if lags is not None and lags[0].real > 0:
+        metric += lags / lags[0].real
+    metric[0] += _LOADING
+    covariance = toeplitz.dense(metric)
+    targets = covariance @ wanted
+    fitted = np.zeros(weights.shape, complex)
+    for chain, rows in enumerate(wired.T):
+        first, last = np.flatnonzero(rows)[[0, -1]]
+        run = slice(first, last + 1)
+        # A line array's covariance is the same for every run of antennas.
+        part, target = covariance[run, run], targets[run, chain]
+        best = np.linalg.solve(part, target) if subarrays else wanted[:, chain]
+        fitted[run, chain] = _phases(part, target, best, phase_bits) if phase_bits else best
+        if not fitted[run, chain].any():
+            fitted[run, chain] = 1
+    return _unit(fitted)
+
+
+def _phases(covariance: np.ndarray, target: np.ndarray, start: np.ndarray, phase_bits: int) -> np.ndarray:
+    from scattermap.blocks.dsp.array.phase_fit import fit_phases
+
+    arrays = (np.ascontiguousarray(each, complex) for each in (covariance, target, start))
+    return fit_phases(*arrays, 2**phase_bits, _FIT_PASSES)
+
+
+def coverage(looks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(angle,) the share of each unit-norm response in `looks` (angle, antenna) that the weights span."""
+    axes, gains, _ = np.linalg.svd(weights, full_matrices=False)
+    return np.sum(np.abs(looks @ axes[:, gains > 1e-4].conj()) ** 2, axis=1)
+
+
+def search_weights(looks: np.ndarray, chains: int, phase_bits: int, subarrays: bool) -> np.ndarray:
+    """(antenna, chain) weights within the hardware's limits that cover `looks` (angle, antenna).
+
+    Only their span matters. Sub-arrays all point at the sub-sector. A full network starts from a comb
+    of beams across it, which needs no amplitudes, and alternates between the best mix of the chains for
+    each look angle and the best weights for that mix.
+    """
+    antennas = looks.shape[1]
+    wired = wiring(antennas, chains, subarrays)
+    if subarrays:
+        leading = [np.linalg.svd((looks * rows).T, full_matrices=False)[0][:, 0] for rows in wired.T]
+        return _nearest(np.stack(leading, axis=1), phase_bits, wired)
+    turns = np.unwrap(np.angle(looks[:, min(1, antennas - 1)] / looks[:, 0]))
+    pitch = max(np.ptp(turns) / chains, 1.5 * np.pi / antennas)
+    comb = turns.mean() + pitch * (np.arange(chains) - (chains - 1) / 2)
+    # Each beam starts at another phase, so that their rounding errors differ.
+    phases = np.arange(antennas)[:, None] * comb + np.arange(chains)
+    candidates = [_nearest(np.exp(1j * phases), phase_bits, wired)]
+    for _ in range(_COVER_ROUNDS):
+        weights = candidates[-1].copy()
+        mix = np.linalg.lstsq(weights, looks.T, rcond=1e-4)[0]
+        for chain in range(chains):
+            left = looks.T - weights @ mix + np.outer(weights[:, chain], mix[chain])
+            weights[:, chain] = _nearest(left @ mix[chain].conj(), phase_bits, wired[:, chain])
+        candidates.append(weights)
+    return max(candidates, key=lambda each: coverage(looks, each).min())

@@ -1,0 +1,1 @@
+"""Groups, beams, channel estimates and rates."""

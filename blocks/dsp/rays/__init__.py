@@ -1,0 +1,1 @@
+"""The ray fit of the `live` receiver."""

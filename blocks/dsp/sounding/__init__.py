@@ -1,0 +1,1 @@
+"""What the users send, and what that looks like at a delay."""

@@ -1,0 +1,1 @@
+"""Finding and following bursts in a stream of samples."""

@@ -1,0 +1,1 @@
+"""Blocks that estimate the channels and the data behind the beams."""

@@ -1,0 +1,1 @@
+"""Blocks between the antennas and the scan: calibration, framing and the analog stage."""

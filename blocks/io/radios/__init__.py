@@ -1,0 +1,1 @@
+"""Live links to GNU Radio, SoapySDR and other programs."""

@@ -1,0 +1,1 @@
+"""Recordings of samples and of frames, in every format that is read."""

@@ -1,0 +1,1 @@
+"""Blocks that turn a sweep into an angle-delay power profile."""

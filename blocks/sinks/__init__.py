@@ -1,0 +1,1 @@
+"""Blocks that score frames, store them or hand them to another program."""

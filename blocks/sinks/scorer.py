@@ -1,0 +1,146 @@
+"""Scores against the emulator's truth."""
+
+from collections.abc import Mapping
+from typing import Any, SupportsFloat, TypeAlias
+
+import numpy as np
+
+from scattermap.blocks.channels import propagation
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.frames.chain import ChannelEstimates, Score, SparsityMap
+from scattermap.blocks.core.frames.symbols import Symbols
+from scattermap.blocks.core.frames.truth import Truth
+from scattermap.blocks.core.join import Joining
+from scattermap.blocks.core.settings import Settings, param
+from scattermap.blocks.dsp.link import rate
+from scattermap.blocks.dsp.sounding import modulation
+
+Metrics: TypeAlias = dict[str, tuple[SupportsFloat, SupportsFloat]]
+
+
+class Scorer(Joining):
+    """Scores the map, the channel estimates, the beams and the symbols against the truth.
+
+    pd           the share of a user's paths that are marked at their mean angle and tap, averaged over users
+    pfa          marked cells outside every true path, over all cells
+    false_taps   (user, tap) pairs in a sweep with a marked cell and no true path
+    users_found  the share of the present users that have a marked cell
+    nmse_db      sum ‖estimate - W^H h‖² over sum ‖W^H h‖², on the columns of each user's group
+    sum_rate     the mean of log2 det(I + H^H Q Q^H H / N0), with Q an orthonormal basis of the beams
+    ber          the share of the present users' payload bits that are wrong
+    evm_db       the symbols' mean square error, over the constellation's power
+    """
+
+    inputs = {"truth": Truth, "map": SparsityMap, "estimates": ChannelEstimates, "symbols": Symbols}
+    outputs = {"score": Score}
+    optional = ("map", "estimates", "symbols")
+    informed = True
+
+    class Params(Settings):
+        group: int | None = param(None, "Score only this true group, from 0", ge=0)
+
+    def check(self) -> None:
+        if (self.params.group or 0) >= self.system.users:
+            raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")
+
+    def joined_ports(self) -> set[str]:
+        ports = {port for port in self.inputs if port in self.connected}
+        if not self.system.fast_bursts:
+            ports -= {"estimates", "symbols"}
+        if not self.system.payload:
+            ports -= {"symbols"}
+        return ports
+
+    def joined(self, frames: Mapping[str, Any]) -> Score | None:
+        if len(frames) < len(self.join.ports):
+            self.counters["incomplete"] += 1
+        if "truth" not in frames or len(frames) == 1:
+            return None
+        metrics = {
+            name: (float(total), float(count)) for name, (total, count) in self._metrics(frames).items()
+        }
+        return Score(**frames["truth"].stamp, metrics=metrics)
+
+    def _metrics(self, frames: Mapping[str, Any]) -> Metrics:
+        truth, group = frames["truth"], self.params.group
+        scored = np.full(len(truth.groups), True) if group is None else truth.groups == group
+        metrics: Metrics = {}
+        if "map" in frames:
+            metrics |= _detection(truth, frames["map"], scored, self.system.angles_deg)
+        if "estimates" in frames:
+            metrics |= _estimation(truth, frames["estimates"], scored & (truth.groups >= 0))
+        if "symbols" in frames and truth.labels is not None:
+            present = scored & (truth.groups >= 0)
+            sent, received = truth.labels[:, present], frames["symbols"].symbols[:, present]
+            metrics |= _payload(sent, received, self.system.modulation)
+        return metrics
+
+
+def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, looks_deg: np.ndarray) -> Metrics:
+    present = scored & (truth.groups >= 0)
+    user, tap = truth.path_index.T
+    look = propagation.nearest_look(looks_deg, truth.path_angle_deg)
+    wanted = scored[user] & (look >= 0)
+    paths = np.bincount(user[wanted])
+    hits = np.bincount(user[wanted], found.mask[user, look, tap][wanted])
+    metrics: Metrics = {
+        "pd": (np.sum(hits / np.maximum(paths, 1)), np.count_nonzero(paths)),
+        "users_found": (np.count_nonzero(found.active & present), np.count_nonzero(present)),
+    }
+    return metrics | _false_alarms(truth, found.mask, scored, looks_deg) if truth.paths_complete else metrics
+
+
+def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, looks_deg: np.ndarray) -> Metrics:
+    users, angles, taps = mask.shape
+    user, tap = truth.path_index.T
+    path = np.arange(len(user))
+    if truth.path_reach is not None:
+        path, tap = np.nonzero(truth.path_reach)
+    row, look = np.nonzero(propagation.support(looks_deg, truth.path_angle_deg, truth.path_spread_deg)[path])
+    true_cells = np.zeros(mask.shape, bool)
+    true_cells[user[path[row]], look, tap[row]] = True
+
+    marks = np.flatnonzero(mask)
+    marks = marks[scored[marks // (angles * taps)]]
+    false_taps = np.zeros((users, taps), bool)
+    false_taps[marks // (angles * taps), marks % taps] = True
+    false_taps[user[path], tap] = False
+    return {
+        "pfa": (np.count_nonzero(~true_cells.ravel()[marks]), np.count_nonzero(scored) * angles * taps),
+        "false_taps": (np.count_nonzero(false_taps), 1),
+    }
+
+
+def _estimation(truth: Truth, estimates: ChannelEstimates, scored: np.ndarray) -> Metrics:
+    beams, taps = estimates.bursts.beams, estimates.channel.shape[2]
+    actual = truth.behind(beams.weights, taps)
+    own = (beams.groups[:, None] == beams.beam_group) & (beams.groups[:, None] >= 0)
+    served = own.any(axis=1, keepdims=True)
+    energy = _energy(actual)
+    # A user without columns counts on all of them, with an estimate of zero.
+    error = np.where(served, _energy(estimates.channel - actual), energy)
+    counted = (own | ~served) & scored[:, None]
+
+    white = truth.behind(beams.weights @ rate.orthonormalizer(beams.weights), taps)
+    others = (truth.groups >= 0) & ~scored
+    bits = rate.sum_rate(white, truth.noise_power)
+    if others.any():
+        # What the group adds to the others is its rate with them as interference.
+        bits -= rate.sum_rate(white[:, others], truth.noise_power)
+    return {"nmse_db": (error[counted].sum(), energy[counted].sum()), "sum_rate": (bits, 1)}
+
+
+def _energy(channel: np.ndarray) -> np.ndarray:
+    """(burst, user, tap, chain) to (user, chain)."""
+    parts = channel.view(np.float32)
+    squares = np.einsum("bklc,bklc->klc", parts, parts).sum(axis=1, dtype=np.float64)
+    return squares[:, ::2] + squares[:, 1::2]
+
+
+def _payload(labels: np.ndarray, symbols: np.ndarray, name: str) -> Metrics:
+    wrong = np.bitwise_count(modulation.decide(symbols, name) ^ labels).sum()
+    error = np.abs(symbols - modulation.constellation(name)[labels]) ** 2
+    return {
+        "ber": (wrong, labels.size * modulation.bits_per_symbol(name)),
+        "evm_db": (error.sum(dtype=np.float64), labels.size),
+    }

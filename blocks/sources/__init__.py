@@ -1,0 +1,1 @@
+"""Blocks that make frames: emulators, recordings and radios."""

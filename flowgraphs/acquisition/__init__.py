@@ -1,0 +1,1 @@
+"""Runs a receiver over a recording, and holds what it found."""

@@ -1,0 +1,209 @@
+"""Opens what `acquire` is given, and takes the system's sizes from it."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from scattermap.blocks import Bursts, InputError, Samples, Sweep, System
+from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.files.pilot_files import checked_pilots, read_pilots
+from scattermap.blocks.dsp.sounding.pilots import FAMILIES
+from scattermap.blocks.io.recordings.frame_files import RecordedFrames
+from scattermap.blocks.io.recordings.layout import BURST_AXES, Expected, parse_axes
+from scattermap.blocks.io.recordings.opening import FileOptions, Recording, StoredBursts, open_recording
+from scattermap.blocks.io.recordings.streams import Stream
+from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+from scattermap.flowgraphs.engine.graph.values import from_text, split_override
+
+Data: TypeAlias = str | PathLike[str] | np.ndarray
+
+_LONGEST_BURST = 2048
+
+
+class Overrides:
+    """Settings from a mapping, or from KEY=VALUE texts, to be applied as their tables come into being."""
+
+    def __init__(self, settings: Mapping[str, Any] | Iterable[str] | None) -> None:
+        self._are_texts = not isinstance(settings, Mapping)
+        texts = [settings] if isinstance(settings, str) else settings or ()
+        self._values = dict(settings) if isinstance(settings, Mapping) else dict(map(split_override, texts))
+
+    def keys_of(self, table: str) -> list[str]:
+        return [key.partition(".")[2] for key in self._values if key.startswith(f"{table}.")]
+
+    def file_options(self, table: str, defaults: Mapping[str, Any]) -> FileOptions:
+        given = {key: self._values[f"{table}.{key}"] for key in self.keys_of(table)}
+        if self._are_texts:
+            given = {key: from_text(text, FileOptions, key) for key, text in given.items()}
+        return FileOptions.parse({**defaults, **given}, table)
+
+    def apply(self, graph: Flowgraph, to_system: bool) -> None:
+        """Set the [system] keys, or else those of the blocks. A block's type is set before its settings."""
+        for key in sorted(self._values, key=lambda key: not key.endswith(".type")):
+            table, value = key.partition(".")[0], self._values[key]
+            if table not in ("source", "fast") and (table == "system") == to_system:
+                graph.set(key, graph.read_value(key, value) if self._are_texts else value)
+
+
+class Inputs:
+    """The recording and any fast bursts. The sizes that they imply are set in `graph.system`."""
+
+    def __init__(
+        self,
+        graph: Flowgraph,
+        overrides: Overrides,
+        recording: Data,
+        pilots: Data,
+        fast: Data | None,
+        files: ExitStack,
+    ) -> None:
+        self.notes: list[str] = []
+        self._table, self._fixed = graph.system, set(overrides.keys_of("system"))
+        overrides.apply(graph, to_system=True)
+        self._chips = self._use_pilots(pilots)
+        source = graph.blocks.get("source")
+        written = source.params if source and source.type == "recording" else {}
+        options = overrides.file_options("source", {k: v for k, v in written.items() if k != "path"})
+        expected = self._expected()
+        # Raw IQ has no channel count, so it takes the flowgraph's unless that is only a shipped default.
+        if _is_own(graph):
+            expected = expected._replace(usual_antennas=self._size("antennas"))
+        self.recording = open_recording(_given(recording), options, expected, files, self.notes)
+        self.port = self._use_sizes(self.recording)
+        self.fast = None if fast is None else self._open_fast(fast, options, overrides, files)
+        if fast is None and overrides.keys_of("fast"):
+            raise InputError(f"fast.{overrides.keys_of('fast')[0]}: there are no fast bursts; give --fast")
+        try:
+            System.parse(self._table, "system")
+        except InputError as error:
+            from_files = any(name in str(error) for name in ("antennas", "_length", "users"))
+            raise InputError(f"{self.recording.name}: {error}" if from_files else str(error)) from None
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [self.recording, self.fast] if self.fast else [self.recording]
+
+    def _size(self, name: str) -> int:
+        """A size of the system as it stands, which need not fit the others yet."""
+        field = System.model_fields[name]
+        value = self._table.get(name, field.default)
+        if type(value) is not int or value < 0:
+            System.parse({name: value}, "system")
+        return int(value)
+
+    def _require(self, name: str, value: int, where: str) -> None:
+        if name in self._fixed and self._size(name) != value:
+            raise InputError(f"{where}: needs system.{name} = {value}, but that is set to {self._size(name)}")
+        self._table[name] = value
+
+    def _prefer(self, name: str, value: Any) -> None:
+        if name not in self._fixed:
+            self._table[name] = value
+
+    def _use_pilots(self, pilots: Data) -> int | None:
+        """Their length; None for a code family, which has any."""
+        if "pilots" in self._fixed:
+            raise InputError("system.pilots: the pilots are given by --pilots")
+        given = _given(pilots)
+        self._table["pilots"] = given if isinstance(given, np.ndarray) else str(given)
+        if isinstance(given, np.ndarray):
+            chips = checked_pilots(given, "pilots")
+        elif str(given) in FAMILIES:
+            return None
+        elif given.suffix or given.exists():
+            chips = read_pilots(given)
+        else:
+            raise InputError(f"{given}: is neither a file nor a code family; {suggest(str(given), FAMILIES)}")
+        self._require("users", len(chips), "pilots" if chips is given else str(given))
+        return chips.shape[1]
+
+    def _expected(self) -> Expected:
+        antennas, length, taps = map(self._size, ("antennas", "burst_length", "taps"))
+        return Expected(
+            antennas if "antennas" in self._fixed else None,
+            length if "burst_length" in self._fixed else None,
+            taps,
+            length,
+            None if self._chips is None else max(self._chips - taps + 1, 2),
+        )
+
+    def _use_sizes(self, recording: Recording) -> str:
+        """Returns the port by which the recording's frames leave."""
+        if isinstance(recording, RecordedFrames):
+            return self._use_recorded_system(recording)
+        if isinstance(recording, StoredBursts):
+            count, antennas, length = recording.shape
+            self._require("burst_length", length, recording.name)
+            self._table["search_bursts"] = min(self._size("search_bursts"), count)
+        elif (antennas := recording.channels) == 1:
+            raise InputError(
+                f"{recording.name}: has one channel, but a map needs an array; "
+                "is core:num_channels missing, or the collection that lists the other channels?"
+            )
+        elif longest := self._expected().longest:
+            self._prefer("burst_length", min(longest, _LONGEST_BURST))
+        self._require("antennas", antennas, recording.name)
+        self._prefer("chains", min(self._size("chains"), antennas))
+        self._prefer("fast_length", self._size("burst_length"))
+        self._prefer("payload", 0)
+        return "samples" if isinstance(recording, Stream) else "bursts"
+
+    def _use_recorded_system(self, recording: RecordedFrames) -> str:
+        first = next(recording.frames(), None)
+        if not isinstance(first, Bursts | Sweep | Samples):
+            raise InputError(
+                f"{recording.name}: holds {type(first).__name__ if first else 'no whole'} frames, "
+                "not bursts or a stream; replay it in a flowgraph, with the recording source"
+            )
+        for name in recording.system.keys() & System.model_fields.keys() - {"pilots"}:
+            if name != "users" or self._chips is None:
+                self._prefer(name, recording.system[name])
+        recording.check_system(System.parse(self._table, "system"), first)
+        return "sweep" if isinstance(first, Sweep) else "bursts" if isinstance(first, Bursts) else "samples"
+
+    def _open_fast(
+        self, fast: Data, main: FileOptions, overrides: Overrides, files: ExitStack
+    ) -> StoredBursts:
+        axes = main.axes if len(parse_axes(main.axes)) == 3 else ",".join(BURST_AXES)
+        options = overrides.file_options("fast", {"axes": axes, "datatype": main.datatype})
+        antennas, length = self._size("antennas"), self._size("fast_length")
+        expected = self._expected()._replace(
+            antennas=antennas,
+            length=length if "fast_length" in self._fixed else None,
+            usual_length=length,
+            key="fast",
+        )
+        bursts = open_recording(_given(fast), options, expected, files, self.notes)
+        if not isinstance(bursts, StoredBursts):
+            raise InputError(
+                f"{bursts.name}: fast bursts must be an array of bursts, or SigMF that annotates them"
+            )
+        if bursts.shape[1] != antennas:
+            raise InputError(
+                f"{bursts.name}: has {bursts.shape[1]} antennas, but the recording has {antennas}"
+            )
+        self._prefer("payload", 0)
+        payload = self._size("payload")
+        self._require(
+            "fast_length", bursts.shape[2] - (payload and self._size("taps") - 1 + payload), bursts.name
+        )
+        self._table["fast_bursts"] = max(min(self._size("fast_bursts"), bursts.shape[0]), 1)
+        return bursts
+
+
+def _given(data: Data) -> Path | np.ndarray:
+    if isinstance(data, str | PathLike):
+        return Path(fspath(data)).expanduser()
+    try:
+        return np.asarray(data)
+    except ValueError as error:
+        raise InputError(f"neither a path nor an array: {error}") from None
+
+
+def _is_own(graph: Flowgraph) -> bool:
+    """Whether the user's own flowgraph sets the antennas."""
+    return graph.system.get("antennas") not in (None, System.model_fields["antennas"].default)

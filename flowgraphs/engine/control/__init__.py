@@ -1,0 +1,1 @@
+"""Starting a chain, and changing it while it runs."""

@@ -1,0 +1,252 @@
+"""A running flowgraph."""
+
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from math import inf
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import Any, Self
+
+from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings
+from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.wire import size_of
+from scattermap.flowgraphs.engine.control.server import serving
+from scattermap.flowgraphs.engine.graph import values
+from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+from scattermap.flowgraphs.engine.graph.plan import Plan, make_plan
+from scattermap.flowgraphs.engine.graph.tables import RunSettings
+from scattermap.flowgraphs.engine.runtime.context import Change, Message
+from scattermap.flowgraphs.engine.runtime.emitter import MAX_TAP_BYTES
+from scattermap.flowgraphs.engine.runtime.job import Role
+from scattermap.flowgraphs.engine.supervision.collector import AnyFrame, newest
+from scattermap.flowgraphs.engine.supervision.summary import Summary
+from scattermap.flowgraphs.engine.supervision.supervisor import Supervisor
+
+MAX_TAP_FRAMES = 1000
+_POLL_S = 0.05
+_REPEAT_S = 0.5
+
+
+class Chain:
+    """Made by `start`. Every method may be called from any thread, and `stop` from a signal handler."""
+
+    def __init__(self, supervisor: Supervisor, folder: Path, resources: ExitStack) -> None:
+        """The chain takes over `resources`, and frees them when the run ends."""
+        self._supervisor = supervisor
+        self._outcome: Summary | BaseException | None = None
+        self._reported = False
+        self._over = threading.Event()
+        self._changing = threading.RLock()
+        resources.enter_context(serving(self, folder))
+        threading.Thread(target=self._run, args=[resources.pop_all()], name="scattermap", daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.stop()
+        self._await_end(None)
+        if kind is None and not self._reported:
+            self.wait()
+
+    @property
+    def plan(self) -> Plan:
+        """The graph as it is now, changes included."""
+        return self._supervisor.plan
+
+    @property
+    def outcome(self) -> Summary | BaseException | None:
+        """The summary, or the error that ended the run, or None while it runs. Never raises."""
+        return self._outcome
+
+    def stop(self) -> None:
+        """Stop the sources and let the frames in flight drain. Returns at once."""
+        self._supervisor.stopping = True
+
+    def wait(self, timeout: float | None = None) -> Summary | None:
+        """The summary, or None if the run is still going after `timeout`. Raises what ended the run."""
+        if not self._await_end(timeout):
+            return None
+        self._reported = True
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
+        return self._outcome
+
+    def status(self) -> dict[str, Any]:
+        """The summary's object so far, with each block's rate and load over the last seconds."""
+        return self._supervisor.status()
+
+    def latest(self, kind: type[AnyFrame]) -> AnyFrame | None:
+        """A recent frame of that type, never bursts or samples.
+
+        A type that is being asked for is renewed four times a second, and the others every few seconds.
+        """
+        self._supervisor.asked_at[kind.__name__] = time.monotonic()
+        with self._supervisor.lock:
+            return newest(self._supervisor.results.frames(), kind)
+
+    def history(self) -> list[Score]:
+        """The newest scores, oldest first."""
+        with self._supervisor.lock:
+            return list(self._supervisor.results.history)
+
+    def events(self) -> list[Event]:
+        with self._supervisor.lock:
+            return list(self._supervisor.results.events)
+
+    def params(self) -> dict[str, dict[str, Any]]:
+        """The current value of every parameter, by block, and of the tables "system" and "run"."""
+        plan = self.plan
+        tables: dict[str, Settings] = {"system": plan.system, "run": plan.run}
+        for name, block in plan.blocks.items():
+            tables[name] = block.Params.parse(plan.graph.blocks[name].params)
+        return {name: values.fields_of(table) for name, table in tables.items()}
+
+    def set(self, key: str, value: Any) -> Change:
+        """Change "BLOCK.KEY", "BLOCK.type" or "run.pace". A refusal raises InputError and changes nothing."""
+        name, _, rest = key.partition(".")
+        if rest == "type":
+            return self.replace(name, value)
+        with self._changing:
+            graph = self.plan.graph.copy()
+            graph.set(key, value)
+            if key == "run.pace":
+                self._adopt(replace(self.plan, graph=graph, run=RunSettings.parse(graph.run, "run")))
+                source = self.status()["blocks"][next(iter(self.plan.blocks))]
+                return Change(source["sweeps"], source["frames_out"])
+            if name not in graph.blocks:
+                raise InputError(f"{key}: cannot change while the chain runs")
+            self.plan.blocks[name].Params.parse(graph.blocks[name].params, name)
+            plan, field = replace(self.plan, graph=graph), rest.partition(".")[0]
+            params = self._supervisor.portable(Role.of(plan, name)).params
+            undo = {"do": "retune", "params": {field: self.params()[name][field]}}
+            return self._change(plan, name, {"do": "retune", "params": {field: params[field]}}, undo)
+
+    def override(self, setting: str) -> Change:
+        """`set`, from a KEY=VALUE text."""
+        key, text = values.split_override(setting)
+        return self.set(key, self.plan.graph.copy().read_value(key, text))
+
+    def replace(self, name: str, kind: str | type[Block], /, *settings: str, **params: Any) -> Change:
+        """Swap a block at the start of a sweep. `settings` are KEY=VALUE texts for the new block.
+
+        It keeps the parameters that it shares with the old one. If it cannot start, the old one goes on.
+        """
+        with self._changing:
+            graph = self.plan.graph.copy()
+            graph.set(f"{name}.type", kind)
+            graph.override(f"{name}.{text}" for text in settings)
+            graph.blocks[name].params |= params
+            plan = self._replanned(graph, name)
+            order, undo = (
+                {"do": "replace", "role": self._supervisor.portable(Role.of(each, name))}
+                for each in (plan, self.plan)
+            )
+            return self._change(plan, name, order, undo)
+
+    def tap(self, edge: str, count: int = 1, timeout: float = 10.0) -> list[Frame]:
+        """Copies of the next `count` frames that leave "BLOCK.PORT"; fewer if time or the run ends first."""
+        name, port = self._output(edge)
+        if not 1 <= count <= MAX_TAP_FRAMES:
+            raise InputError(f"count: should be from 1 to {MAX_TAP_FRAMES} (got {count})")
+        deadline, seats = time.monotonic() + timeout, self.plan.layout.seats_of(name)
+        self._await_start(deadline)
+        frames: list[Frame] = []
+        with self._supervisor.request() as (request, answers):
+            orders = [{"do": "tap", "seat": seat.name, "request": request, "port": port} for seat in seats]
+            self._send(order | {"count": count} for order in orders)
+            room = MAX_TAP_BYTES
+            while len(frames) < count and room > 0 and (frame := self._next(answers, deadline)):
+                frames.append(frame)
+                room -= size_of(frame)
+            self._send(order | {"count": 0} for order in orders)
+        return sorted(frames, key=lambda frame: frame.sweep)
+
+    def _run(self, resources: ExitStack) -> None:
+        try:
+            with resources:
+                self._supervisor.run()
+            self._outcome = self._supervisor.summary()
+        except BaseException as error:
+            self._outcome = error
+        finally:
+            self._over.set()
+
+    def _await_end(self, timeout: float | None) -> bool:
+        deadline = time.monotonic() + (inf if timeout is None else timeout)
+        while not self._over.wait(max(min(deadline - time.monotonic(), _REPEAT_S), 0)):
+            if name := self._supervisor.stuck_block():
+                self._outcome = RunError(f"block '{name}' hangs, and cannot be ended within this process")
+                self._over.set()
+            elif time.monotonic() >= deadline:
+                return False
+        return True
+
+    def _output(self, edge: str) -> tuple[str, str]:
+        start = edge.partition("->")[0].strip()
+        ports = [f"{name}.{port}" for name, block in self.plan.blocks.items() for port in block.outputs]
+        if start not in ports:
+            raise InputError(f"{start}: no such output; {suggest(start, ports)}")
+        name, _, port = start.partition(".")
+        return name, port
+
+    def _replanned(self, graph: Flowgraph, name: str) -> Plan:
+        before = self.plan
+        plan = make_plan(graph, {other: block for other, block in before.blocks.items() if other != name})
+        ends = [[(edge.source, edge.target) for edge in each.edges] for each in (before, plan)]
+        if ends[0] != ends[1] or _is_source(plan, name) != _is_source(before, name):
+            wired = ", ".join(str(edge) for edge in before.edges if name in (edge.source, edge.target))
+            raise InputError(f"{name}: the new block must take over every edge of the old one: {wired}")
+        return replace(plan, layout=before.layout)
+
+    def _adopt(self, plan: Plan) -> None:
+        with self._supervisor.lock:
+            self._supervisor.monitor.plan = plan
+
+    def _change(self, plan: Plan, name: str, order: Message, undo: Message) -> Change:
+        """All replicas change, or none does."""
+        self._await_start(None)
+        accepted: dict[str, Message] = {}
+        for seat in plan.layout.seats_of(name):
+            reply = self._ask(seat.name, order)
+            if "refused" in reply:
+                for changed in accepted:
+                    self._ask(changed, undo)
+                raise InputError(reply["refused"])
+            accepted[seat.name] = reply
+        self._adopt(plan)
+        replies = accepted.values()
+        return Change(max(each["sweep"] for each in replies), sum(each["frame"] for each in replies))
+
+    def _ask(self, seat: str, order: Message) -> Message:
+        """The order is repeated, as a link may lose it or the process be restarted. It is obeyed once."""
+        with self._supervisor.request() as (request, answers):
+            while not self._over.is_set():
+                self._supervisor.send(order | {"seat": seat, "request": request})
+                if reply := self._next(answers, time.monotonic() + _REPEAT_S):
+                    return dict(reply)
+        raise RunError("the run has ended")
+
+    def _send(self, orders: Iterable[Message]) -> None:
+        for order in orders:
+            self._supervisor.send(order)
+
+    def _await_start(self, deadline: float | None) -> None:
+        while not self._supervisor.monitor.ready and not self._over.wait(_POLL_S):
+            if deadline is not None and time.monotonic() > deadline:
+                return
+
+    def _next(self, answers: SimpleQueue[Any], deadline: float) -> Any:
+        while True:
+            try:
+                return answers.get(timeout=_POLL_S)
+            except Empty:
+                if self._over.is_set() or time.monotonic() > deadline:
+                    return None
+
+
+def _is_source(plan: Plan, name: str) -> bool:
+    return hasattr(plan.blocks[name], "produce")

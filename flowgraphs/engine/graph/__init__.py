@@ -1,0 +1,1 @@
+"""Describing a flowgraph, and checking it before anything starts."""

@@ -1,0 +1,142 @@
+"""Where each block runs, and the lanes that carry each edge."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from scattermap.blocks import Block, InputError, Samples, Source
+from scattermap.blocks.core.errors import suggest
+from scattermap.flowgraphs.engine.graph.tables import Edge, Placement
+
+if TYPE_CHECKING:
+    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+
+MAIN = "main"
+MAX_PROCESSES = 128
+FRAMES_IN_QUEUE = 4
+CHUNKS_IN_QUEUE = 64
+
+_ADDRESS = re.compile(r"([A-Za-z0-9][\w.-]*):([0-9]{1,5})")
+
+
+class Seat(NamedTuple):
+    """One running copy of a block: "scanner", or "scanner#2" among replicas."""
+
+    name: str
+    block: str
+    process: str
+    host: str
+
+
+class Lane(NamedTuple):
+    """The share of an edge that runs between two seats."""
+
+    number: int
+    edge: int
+    sender: str
+    receiver: str
+    drops: bool
+    max_frames: int
+    max_bytes: int
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    seats: dict[str, Seat]
+    lanes: list[Lane]
+    hosts: dict[str, Address]
+    """Empty when everything runs on one machine."""
+
+    @property
+    def processes(self) -> dict[str, str]:
+        """The host of each process."""
+        return {seat.process: seat.host for seat in self.seats.values()}
+
+    def seats_of(self, block: str) -> list[Seat]:
+        return [seat for seat in self.seats.values() if seat.block == block]
+
+    def address_of(self, process: str) -> Address:
+        """A host's processes listen on the ports that follow its own."""
+        host = self.processes[process]
+        neighbours = [name for name, place in self.processes.items() if place == host]
+        return Address(self.hosts[host].host, self.hosts[host].port + 1 + neighbours.index(process))
+
+
+def make_layout(graph: "Flowgraph", blocks: Mapping[str, Block]) -> Layout:
+    hosts = {name: parse_address(name, text) for name, text in graph.hosts.items()}
+    seats = {name: _seats(name, graph, hosts) for name in blocks}
+    for name, copies in seats.items():
+        if len(copies) > 1:
+            _check_replicas(name, blocks, graph.edges, seats)
+    lanes: list[Lane] = []
+    for number, edge in enumerate(graph.edges):
+        is_stream = issubclass(blocks[edge.source].outputs[edge.output], Samples)
+        frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else FRAMES_IN_QUEUE)
+        bounds = edge.queue.overflow == "drop", frames, int(edge.queue.megabytes * 2**20)
+        for sender in seats[edge.source]:
+            for receiver in seats[edge.target]:
+                lanes.append(Lane(len(lanes), number, sender.name, receiver.name, *bounds))
+    flat = {seat.name: seat for copies in seats.values() for seat in copies}
+    spread = any(seat.host != MAIN for seat in flat.values())
+    layout = Layout(flat, lanes, hosts if spread else {})
+    _check_processes(layout)
+    return layout
+
+
+def parse_address(name: str, text: object) -> Address:
+    match = _ADDRESS.fullmatch(str(text))
+    if not match or not 0 < int(match[2]) < 2**16 - MAX_PROCESSES:
+        raise InputError(f"hosts.{name}: write an address and a port, as in 10.0.0.2:5600 (got {text!r:.60})")
+    return Address(match[1], int(match[2]))
+
+
+def _seats(name: str, graph: "Flowgraph", hosts: Mapping[str, Address]) -> list[Seat]:
+    place = Placement.parse(graph.place.get(name, {}), f"place.{name}")
+    for host in place.hosts:
+        if host != MAIN and host not in hosts:
+            raise InputError(
+                f"place.{name}.host: '{host}' is not in [hosts]; {suggest(host, {MAIN, *hosts})}"
+            )
+        if host != MAIN and MAIN not in hosts:
+            raise InputError(
+                f"hosts.{MAIN}: the address of the machine that runs `scattermap run` is required"
+            )
+    suffixes = [f"#{index + 1}" for index in range(len(place.hosts))] if len(place.hosts) > 1 else [""]
+    return [
+        Seat(name + suffix, name, (place.process or name) + suffix, host)
+        for suffix, host in zip(suffixes, place.hosts, strict=True)
+    ]
+
+
+def _check_replicas(
+    name: str, blocks: Mapping[str, Block], edges: list[Edge], seats: Mapping[str, list[Seat]]
+) -> None:
+    feeders = [edge.source for edge in edges if edge.target == name]
+    if not blocks[name].stateless or isinstance(blocks[name], Source):
+        raise InputError(f"place.{name}: the block keeps state between frames, so it cannot be replicated")
+    if len(feeders) != 1:
+        raise InputError(f"place.{name}: a replicated block must have exactly one edge into it")
+    if len(seats[feeders[0]]) > 1:
+        raise InputError(f"place.{name}: cannot be replicated straight after {feeders[0]}, which is too")
+
+
+def _check_processes(layout: Layout) -> None:
+    processes = layout.processes
+    if len(processes) > MAX_PROCESSES:
+        raise InputError(f"place: {len(processes)} processes are past the limit of {MAX_PROCESSES}")
+    for seat in layout.seats.values():
+        if processes[seat.process] != seat.host:
+            raise InputError(f"place.{seat.block}: the process '{seat.process}' is on two hosts")
+    taken: dict[Address, str] = {}
+    listeners = [(host, layout.address_of(name)) for name, host in processes.items() if layout.hosts]
+    for host, address in [*layout.hosts.items(), *listeners]:
+        if taken.setdefault(address, host) != host:
+            raise InputError(
+                f"hosts.{host}: its ports overlap those of {taken[address]}; leave one for each process"
+            )

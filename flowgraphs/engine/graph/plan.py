@@ -1,0 +1,73 @@
+"""A flowgraph that has passed every check."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from scattermap.blocks import Block, InputError, Source, System
+from scattermap.flowgraphs.engine.graph import catalog, wiring
+from scattermap.flowgraphs.engine.graph.failures import refusal
+from scattermap.flowgraphs.engine.graph.placement import Layout, make_layout
+from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
+
+if TYPE_CHECKING:
+    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+
+
+@dataclass(frozen=True)
+class Plan:
+    graph: "Flowgraph"
+    """A copy of the graph, in which every edge has followed its swapped blocks."""
+    system: System
+    run: RunSettings
+    blocks: dict[str, Block]
+    """Unstarted, in the order of flow."""
+    layout: Layout
+
+    @property
+    def edges(self) -> list[Edge]:
+        return self.graph.edges
+
+    @property
+    def informed(self) -> bool:
+        """Some block passes on frames after it has seen the emulator's truth."""
+        senders = {edge.source for edge in self.edges if self.blocks[edge.target].outputs}
+        return any(
+            self.blocks[edge.source].outputs[edge.output].is_truth and edge.target in senders
+            for edge in self.edges
+        )
+
+
+def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> Plan:
+    """`built` holds blocks that need not be built again."""
+    graph, built = graph.copy(), built or {}
+    system = System.parse(graph.system, "system")
+    run = RunSettings.parse(graph.run, "run")
+    _ = system.chips  # Bad pilots are refused now, not by the first block that uses them.
+    blocks = {name: built.get(name) or build(name, spec, system) for name, spec in graph.blocks.items()}
+    graph.edges, idle = wiring.follow_swaps(blocks, graph.edges)
+    for name in idle:
+        graph.remove(name)
+        del blocks[name]
+    wiring.check_edges(blocks, graph.edges)
+    if not any(isinstance(block, Source) for block in blocks.values()):
+        raise InputError(f"{graph.path or 'the flowgraph'}: has no source")
+    blocks = {name: blocks[name] for name in wiring.flow_order(blocks, graph.edges)}
+    for name, block in blocks.items():
+        block.connected = {edge.output for edge in graph.edges if edge.source == name} | {
+            edge.input for edge in graph.edges if edge.target == name
+        }
+    return Plan(graph, system, run, blocks, make_layout(graph, blocks))
+
+
+def build(name: str, spec: BlockSpec, system: System) -> Block:
+    kind = catalog.find_block(spec.type)
+    for key in spec.params.keys() & Placement.model_fields.keys() - kind.Params.model_fields.keys():
+        raise InputError(f"{name}.{key}: unknown key; did you mean 'place.{name}.{key}'?")
+    try:
+        kind.Params.parse(spec.params, name)
+        block = kind(system, **spec.params)
+    except Exception as error:
+        raise refusal(name, error, kind.Params.model_fields) from None
+    wiring.check_ports(name, block)
+    return block

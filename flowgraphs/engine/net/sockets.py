@@ -1,0 +1,145 @@
+"""ZeroMQ sockets: ipc within a machine, and tcp with CURVE between machines."""
+
+import socket as stdlib_socket
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from scattermap.blocks import InputError
+from scattermap.flowgraphs.engine.graph.placement import Address
+from scattermap.flowgraphs.engine.net.keys import Keys
+
+RECONNECT_MS = 25
+HEARTBEAT_MS = 500
+LINK_DEAD_MS = 3000
+CONNECT_TIMEOUT_MS = 1000
+SEND_BUFFER_BYTES = 2**19
+# So that a flood on one socket cannot keep a process from its work.
+MAX_BATCH = 256
+
+# Plain integers: pyzmq's enums cost microseconds at every use.
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+
+
+class Network:
+    """Makes the sockets of one process, and closes them."""
+
+    def __init__(self, keys: Keys | None) -> None:
+        self._context = zmq.Context()
+        self._keys = keys
+        self._sockets: list[zmq.Socket[bytes]] = []
+        self._authenticator: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for each in self._sockets:
+            each.close()
+        if self._authenticator:
+            self._authenticator.stop()
+        self._context.term()
+
+    def listen(self, path: Path, address: Address | None, max_bytes: int = -1) -> "zmq.Socket[bytes]":
+        """A ROUTER at `path`, and also at `address` for peers that hold the key."""
+        router = self._socket(zmq.ROUTER)
+        router.maxmsgsize = max_bytes
+        router.bind(f"ipc://{path}")
+        if address is not None:
+            assert self._keys is not None
+            self._admit_only(zmq.curve_public(self._keys.client))
+            # Options hold for the endpoints that are bound after them, so the ipc one stays plain.
+            router.curve_server, router.curve_secretkey = True, self._keys.server
+            _watch_link(router)
+            try:
+                router.bind(f"tcp://{stdlib_socket.gethostbyname(address.host)}:{address.port}")
+            except (OSError, zmq.ZMQError) as error:
+                raise cannot_listen(address, error) from None
+        return router
+
+    def call(self, peer: Path | Address, **options: int) -> "zmq.Socket[bytes]":
+        """A DEALER that keeps trying to reach `peer`."""
+        dealer = self._socket(zmq.DEALER)
+        dealer.reconnect_ivl = RECONNECT_MS
+        for name, value in options.items():
+            setattr(dealer, name, value)
+        if isinstance(peer, Path):
+            dealer.connect(f"ipc://{peer}")
+            return dealer
+        assert self._keys is not None
+        dealer.curve_serverkey = zmq.curve_public(self._keys.server)
+        dealer.curve_publickey = zmq.curve_public(self._keys.client)
+        dealer.curve_secretkey = self._keys.client
+        dealer.reconnect_ivl, dealer.connect_timeout = 4 * RECONNECT_MS, CONNECT_TIMEOUT_MS
+        _watch_link(dealer)
+        dealer.connect(f"tcp://{peer.host}:{peer.port}")
+        return dealer
+
+    def _socket(self, kind: int) -> "zmq.Socket[bytes]":
+        made = self._context.socket(kind)
+        made.linger = 0
+        self._sockets.append(made)
+        return made
+
+    def _admit_only(self, public_key: bytes) -> None:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.configure_curve_callback("*", _OneKey(public_key))
+        self._authenticator.start()
+
+
+class _OneKey:
+    def __init__(self, public_key: bytes) -> None:
+        self._public_key = public_key
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key == self._public_key
+
+
+def _watch_link(link: "zmq.Socket[bytes]") -> None:
+    """A dead link is dropped and dialled again, as TCP alone would retry ever more rarely."""
+    link.heartbeat_ivl, link.heartbeat_timeout, link.handshake_ivl = HEARTBEAT_MS, LINK_DEAD_MS, LINK_DEAD_MS
+
+
+def cannot_listen(address: Address, error: OSError | zmq.ZMQError) -> InputError:
+    cause = str(error.strerror).partition(" (addr")[0]
+    return InputError(f"hosts: cannot listen on {address.host}:{address.port}: {cause}")
+
+
+def widen(link: "zmq.Socket[bytes]", received: zmq.Frame) -> None:
+    """Let the ipc connection that `received` came over take a large frame in few writes.
+
+    ZeroMQ's own option for this reaches only tcp, which sizes its buffers by itself.
+    """
+    if link.mechanism != zmq.CURVE:
+        with suppress(OSError, zmq.ZMQError):
+            descriptor = received.get(zmq.SRCFD)
+            with stdlib_socket.fromfd(descriptor, stdlib_socket.AF_UNIX, stdlib_socket.SOCK_STREAM) as raw:
+                raw.setsockopt(stdlib_socket.SOL_SOCKET, stdlib_socket.SO_SNDBUF, SEND_BUFFER_BYTES)
+
+
+def try_send(link: "zmq.Socket[bytes]", parts: Sequence[Any]) -> bool:
+    """Never waits, and does not copy large buffers. False if the message could not be queued."""
+    try:
+        for part in parts[:-1]:
+            link.send(part, _MORE, copy=False)
+        link.send(parts[-1], _NOBLOCK, copy=False)
+    except zmq.Again:
+        return False
+    return True
+
+
+def waiting(link: "zmq.Socket[bytes]") -> Iterator[list[zmq.Frame]]:
+    """The messages that have arrived, without copying them."""
+    for _ in range(MAX_BATCH):
+        if not link.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            return
+        parts = [link.recv(copy=False)]
+        while parts[-1].more:
+            parts.append(link.recv(copy=False))
+        yield parts

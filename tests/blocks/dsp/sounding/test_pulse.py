@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+from streams import error_db, textbook_pulse
+
+from scattermap.blocks.dsp.sounding import pulse
+
+
+@pytest.mark.parametrize("rolloff", [0.1, 0.25, 1.0])
+def test_the_pulse_is_the_textbooks(rolloff):
+    times = np.arange(-48, 49) / 8
+    assert np.allclose(pulse.root_raised_cosine(times, rolloff), textbook_pulse(times, rolloff), atol=1e-5)
+
+
+@pytest.mark.parametrize("oversampling", [1.5, 2, 3.7])
+def test_the_matched_filter_undoes_the_shaping(oversampling):
+    chips = np.random.default_rng(0).normal(size=(150, 3, 2)) @ [1, 1j]
+    samples = pulse.shape(chips, np.arange(190 * oversampling) / oversampling - 20.3, 0.35)
+    assert (
+        error_db(pulse.matched(samples, (20.3 + np.arange(150)) * oversampling, oversampling, 0.35), chips)
+        < -50
+    )
