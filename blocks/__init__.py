@@ -2,8 +2,7 @@
 
 from scattermap.blocks.core.block import Block, Outputs, Source
 from scattermap.blocks.core.errors import InputError, RunError
-from scattermap.blocks.core.frames.base import Frame, array
-from scattermap.blocks.core.frames.chain import (
+from scattermap.blocks.core.frames import (
     Beams,
     Bursts,
     ChannelEstimates,
@@ -16,6 +15,7 @@ from scattermap.blocks.core.frames.chain import (
     SparsityMap,
     Sweep,
 )
+from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.core.frames.truth import Statistics, Truth
 from scattermap.blocks.core.settings import Settings, param

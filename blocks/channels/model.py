@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from scattermap.blocks.channels.fading import LIGHT_MPS
-from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.core.system import System
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings, Paths, Scene, Slots
 from scattermap.blocks.core.errors import InputError
-from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.system import System
 
 DEFAULT_BANDWIDTH_HZ = 100e6

@@ -10,7 +10,7 @@ from scattermap.blocks.channels.model import ChannelModel, ChannelSettings, Path
 from scattermap.blocks.channels.motion import Motion
 from scattermap.blocks.channels.scenario import Scenario
 from scattermap.blocks.core.errors import InputError
-from scattermap.blocks.core.frames.chain import Covariances
+from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.system import MAX_FRAME_VALUES, System
 
 TONES = 16

@@ -9,7 +9,7 @@ import numpy as np
 from scattermap.blocks.channels.fading import Stream, complex_normal
 from scattermap.blocks.channels.model import Scene, Slots
 from scattermap.blocks.channels.propagation import receive
-from scattermap.blocks.core.frames.chain import Bursts
+from scattermap.blocks.core.frames import Bursts
 from scattermap.blocks.core.frames.truth import Statistics, Truth
 from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.sounding.modulation import constellation

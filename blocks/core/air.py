@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scattermap.blocks.core.errors import InputError
-from scattermap.blocks.core.frames.chain import Samples
+from scattermap.blocks.core.frames import Samples
 from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.sync.sampling import Sampling

@@ -4,7 +4,7 @@ import numpy as np
 
 from scattermap.blocks.core.block import Block, Outputs
 from scattermap.blocks.core.errors import InputError
-from scattermap.blocks.core.frames.chain import ChannelEstimates, FastBursts
+from scattermap.blocks.core.frames import ChannelEstimates, FastBursts
 from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.dsp.link import equalization
 from scattermap.blocks.dsp.link.rate import orthonormalizer

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from scattermap.blocks.core.frames.chain import ChannelEstimates
+from scattermap.blocks.core.frames import ChannelEstimates
 from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.core.frames.truth import Truth
 from scattermap.blocks.core.join import Joining

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scattermap.blocks.core.frames.chain import Bursts, FastBursts, Samples, Sweep
+from scattermap.blocks.core.frames import Bursts, FastBursts, Samples, Sweep
 
 SampleFrame = Samples | Bursts | Sweep | FastBursts
 

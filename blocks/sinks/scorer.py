@@ -7,7 +7,7 @@ import numpy as np
 
 from scattermap.blocks.channels import propagation
 from scattermap.blocks.core.errors import InputError
-from scattermap.blocks.core.frames.chain import ChannelEstimates, Score, SparsityMap
+from scattermap.blocks.core.frames import ChannelEstimates, Score, SparsityMap
 from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.core.frames.truth import Truth
 from scattermap.blocks.core.join import Joining

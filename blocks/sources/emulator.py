@@ -10,8 +10,8 @@ from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
 from scattermap.blocks.channels.synthesis import EmulatedSweep
 from scattermap.blocks.core.block import Source
 from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.frames import Bursts
 from scattermap.blocks.core.frames.base import Frame
-from scattermap.blocks.core.frames.chain import Bursts
 from scattermap.blocks.core.frames.truth import Statistics, Truth
 from scattermap.blocks.core.settings import param
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.files.sample_types import SampleType, check_peak, checked
-from scattermap.blocks.core.frames.chain import Samples
+from scattermap.blocks.core.frames import Samples
 from scattermap.blocks.io.radios import pmt
 from scattermap.blocks.io.radios.live_input import Timeline
 

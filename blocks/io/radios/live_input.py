@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from scattermap.blocks.core.errors import RunError
-from scattermap.blocks.core.frames.chain import Samples
+from scattermap.blocks.core.frames import Samples
 
 PATIENCE_S = 3.0
 

@@ -15,8 +15,8 @@ from typing import Any
 from scattermap.blocks.core import wire
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.files.regions import Region
+from scattermap.blocks.core.frames import Sweep
 from scattermap.blocks.core.frames.base import Frame
-from scattermap.blocks.core.frames.chain import Sweep
 from scattermap.blocks.core.system import System
 
 SUFFIX = ".frames"

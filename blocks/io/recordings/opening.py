@@ -15,7 +15,7 @@ from scattermap.blocks.core.files import array_files
 from scattermap.blocks.core.files.regions import CHUNK_BYTES, Region
 from scattermap.blocks.core.files.sample_types import SampleType, checked
 from scattermap.blocks.core.files.stored_array import StoredArray
-from scattermap.blocks.core.frames.chain import Bursts
+from scattermap.blocks.core.frames import Bursts
 from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.io.recordings import frame_files, sigmf_files
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames

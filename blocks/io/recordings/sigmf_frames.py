@@ -13,7 +13,7 @@ import numpy as np
 from scattermap.blocks.core import wire
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.files.regions import Region
-from scattermap.blocks.core.frames.chain import Bursts, FastBursts, Samples, Sweep
+from scattermap.blocks.core.frames import Bursts, FastBursts, Samples, Sweep
 from scattermap.blocks.core.system import System
 from scattermap.blocks.io.flat_samples import SampleFrame, flatten, unflatten
 from scattermap.blocks.io.recordings import frame_files

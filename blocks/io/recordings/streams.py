@@ -11,7 +11,7 @@ import numpy as np
 
 from scattermap.blocks.core.files.regions import CHUNK_BYTES, Region
 from scattermap.blocks.core.files.sample_types import SampleType, checked
-from scattermap.blocks.core.frames.chain import Samples
+from scattermap.blocks.core.frames import Samples
 
 
 class Run(NamedTuple):

@@ -1,67 +1,12 @@
-"""The frames of the receive chain, in the order in which they flow."""
+"""The frames from the covariances to the channel estimates."""
 
-from collections.abc import Iterable
-from math import log10
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
 from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.array import toeplitz
-
-
-class Samples(Frame):
-    """A chunk of an unbroken stream. A jump in `sample_index` is a gap; `sweep` has no meaning."""
-
-    samples: np.ndarray = array("complex64", "time", "channel")
-    gap: bool = False
-    """Samples were lost just before this chunk, perhaps an unknown number."""
-
-
-class Bursts(Frame):
-    """Bursts at the whole array, without their precursors.
-
-    search: J bursts for each sub-sector in turn, from `first_subsector`. A sweep may span frames.
-    shared: a whole sweep, in which every burst passes through every sub-sector's beams.
-    fast: the bursts after a sweep, `system.fast_samples` long.
-    """
-
-    samples: np.ndarray = array("complex64", "burst", "antenna", "time")
-    role: Literal["search", "shared", "fast"] = "shared"
-    first_subsector: int = 0
-
-
-class Sweep(Frame):
-    """One sweep's bursts behind `system.search.weights`."""
-
-    samples: np.ndarray = array("complex64", "subsector", "burst", "chain", "time")
-    shared: bool = False
-    """Every sub-sector saw the same bursts, and so the same noise."""
-
-
-class Profile(Frame):
-    """The angle-delay power profile (the paper's beta), and the noise power at one antenna."""
-
-    power: np.ndarray = array("float32", "user", "angle", "tap")
-    noise_power: float
-
-
-class SparsityMap(Frame):
-    """A profile with the cells that hold a path."""
-
-    power: np.ndarray = array("float32", "user", "angle", "tap")
-    mask: np.ndarray = array("bool", "user", "angle", "tap")
-    noise_power: float
-
-    @classmethod
-    def of(cls, profile: Profile, mask: np.ndarray) -> Self:
-        return cls(**profile.stamp, power=profile.power, mask=mask, noise_power=profile.noise_power)
-
-    @property
-    def active(self) -> np.ndarray:
-        """(user,) True for each user with a marked cell."""
-        return np.any(self.mask, axis=(1, 2))
 
 
 class Covariances(Frame):
@@ -162,32 +107,3 @@ class ChannelEstimates(Frame):
 
     channel: np.ndarray = array("complex64", "burst", "user", "tap", "chain")
     bursts: FastBursts
-
-
-class Score(Frame):
-    """Metrics as (sum, count) pairs, so that sweeps pool. A run gathers them from every block."""
-
-    metrics: dict[str, tuple[float, float]]
-
-    @staticmethod
-    def value(name: str, total: float, count: float) -> float | None:
-        """sum / count, in decibels if the name ends in `_db`; None if nothing was counted."""
-        if not count:
-            return None
-        return 10 * log10(max(total / count, 1e-30)) if name.endswith("_db") else total / count
-
-    @classmethod
-    def pool(cls, scores: Iterable["Score"]) -> dict[str, float | None]:
-        pooled: dict[str, tuple[float, float]] = {}
-        for score in scores:
-            for name, (total, count) in score.metrics.items():
-                before = pooled.get(name, (0.0, 0.0))
-                pooled[name] = (before[0] + total, before[1] + count)
-        return {name: cls.value(name, *pair) for name, pair in pooled.items()}
-
-
-class Event(Frame):
-    """Something that happened to a user, such as "appeared" or "lost". A run gathers these too."""
-
-    what: str
-    user: int

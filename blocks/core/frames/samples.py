@@ -1,0 +1,36 @@
+"""The frames of received samples, from the source to the scanner."""
+
+from typing import Literal
+
+import numpy as np
+
+from scattermap.blocks.core.frames.base import Frame, array
+
+
+class Samples(Frame):
+    """A chunk of an unbroken stream. A jump in `sample_index` is a gap; `sweep` has no meaning."""
+
+    samples: np.ndarray = array("complex64", "time", "channel")
+    gap: bool = False
+    """Samples were lost just before this chunk, perhaps an unknown number."""
+
+
+class Bursts(Frame):
+    """Bursts at the whole array, without their precursors.
+
+    search: J bursts for each sub-sector in turn, from `first_subsector`. A sweep may span frames.
+    shared: a whole sweep, in which every burst passes through every sub-sector's beams.
+    fast: the bursts after a sweep, `system.fast_samples` long.
+    """
+
+    samples: np.ndarray = array("complex64", "burst", "antenna", "time")
+    role: Literal["search", "shared", "fast"] = "shared"
+    first_subsector: int = 0
+
+
+class Sweep(Frame):
+    """One sweep's bursts behind `system.search.weights`."""
+
+    samples: np.ndarray = array("complex64", "subsector", "burst", "chain", "time")
+    shared: bool = False
+    """Every sub-sector saw the same bursts, and so the same noise."""
