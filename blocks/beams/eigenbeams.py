@@ -21,6 +21,8 @@ class Eigenbeams(Block):
         user_overlap: float = param(0.3, "Share of angular power in common that joins users", gt=0, le=1)
         path_overlap: float = param(0.5, "Overlap that joins a group's paths (zeta)", gt=0, le=1)
 
+    params: Params
+
     def check(self) -> None:
         groups, users = self.params.groups, self.system.users
         if groups is not None and (len(groups) != users or min(groups) < 0 or max(groups) >= users):

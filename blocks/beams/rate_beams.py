@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from scattermap.blocks import Beams, Block, Covariances, InputError, Settings, param
-from scattermap.blocks.core.frames.rays import RayBeams, RayCovariances
+from scattermap.blocks.core.frames.ray_link import RayBeams, RayCovariances
 from scattermap.blocks.dsp.array import toeplitz
 from scattermap.blocks.dsp.link import rate_beams
 from scattermap.blocks.dsp.link.grouping import cluster_paths, sum_by
@@ -26,6 +26,8 @@ class RateBeams(Block):
     class Params(Settings):
         groups: list[int] | None = param(None, "Each user's group, from 0; found from the map if unset")
         user_overlap: float = param(0.3, "Share of angular power in common that joins users", gt=0, le=1)
+
+    params: Params
 
     def check(self) -> None:
         groups, users = self.params.groups, self.system.users

@@ -32,10 +32,12 @@ class Block:
     """The block may wait long on a device or a peer, with its own timeout. That is not taken for a hang."""
 
     Params: ClassVar[type[Settings]] = Settings
+    params: Settings
+    """The block's settings. Below its `Params`, a block writes `params: Params`, so that mypy checks them."""
 
     def __init__(self, system: System | None = None, **params: Any) -> None:
         self.system = system or System()
-        self.params: Any = self.Params.parse(params)
+        self.params = self.Params.parse(params)
         self.connected: Collection[str] = {*self.inputs, *self.outputs}
         """The wired ports. Work for an unwired output can be skipped."""
         self.counters: Counter[str] = Counter()

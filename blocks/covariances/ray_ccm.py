@@ -1,7 +1,8 @@
 import numpy as np
 
 from scattermap.blocks import Covariances, SparsityMap
-from scattermap.blocks.core.frames.rays import RayCovariances, TrackedMap
+from scattermap.blocks.core.frames.ray_link import RayCovariances
+from scattermap.blocks.core.frames.rays import TrackedMap
 from scattermap.blocks.covariances.ccm import Ccm
 from scattermap.blocks.dsp.rays.grid import Rays, delay_of, direction_count, position, pulses, smooth_lags
 

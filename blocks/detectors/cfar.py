@@ -17,6 +17,8 @@ class Cfar(Block):
         false_alarm: float = param(1e-3, "Design false-alarm rate of each stage", gt=0, lt=1)
         guard_deg: float = param(4.0, "Width of the guard window around a cell", unit="deg", ge=0, le=180)
 
+    params: Params
+
     def process(self, frame: Profile) -> SparsityMap:
         guard = round(self.params.guard_deg / 2 / self.system.angle_step_deg)
         return SparsityMap.of(frame, two_stage_cfar(frame.power, self.params.false_alarm, guard))

@@ -32,6 +32,8 @@ class Tracker(Block):
         )
         patience: int = param(3, "Sweeps without a sign of a user until it is lost", unit="sweeps", ge=1)
 
+    params: Params
+
     def start(self) -> None:
         self._cfar = Cfar(self.system)
         self._present = np.zeros(self.system.users, bool)

@@ -41,6 +41,8 @@ class Estimator(Block):
         method: Literal["rr-mmse", "ba-ls", "ls"] = param("rr-mmse", "The linear estimator")
         report_filter: bool = param(False, "Send the filter's matrix along, for `closed_form`")
 
+    params: Params
+
     def check(self) -> None:
         system = self.system
         system.training(system.fast_length)

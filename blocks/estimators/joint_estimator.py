@@ -4,7 +4,7 @@ from typing import Literal
 import numpy as np
 
 from scattermap.blocks import Beams, param
-from scattermap.blocks.core.frames.rays import RayBeams
+from scattermap.blocks.core.frames.ray_link import RayBeams
 from scattermap.blocks.dsp.link.joint_mmse import joint_mmse
 from scattermap.blocks.dsp.rays.grid import pulses
 from scattermap.blocks.estimators.estimator import Estimator, Part
@@ -21,6 +21,8 @@ class JointEstimator(Estimator):
         method: Literal["user-mmse", "rr-mmse", "ba-ls", "ls"] = param(  # type: ignore[assignment]
             "user-mmse", "The linear estimator"
         )
+
+    params: Params
 
     def design(self, beams: Beams) -> Iterator[Part]:
         if self.params.method != "user-mmse":

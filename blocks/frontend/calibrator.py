@@ -37,6 +37,8 @@ class Calibrator(Block):
         samples: int = param(4096, "How long the source sends", unit="samples", ge=16)
         save: str = param("", "A CSV file for the measured gains")
 
+    params: Params
+
     def check(self) -> None:
         params, antennas = self.params, self.system.antennas
         if params.file and params.angle_deg is not None:
@@ -112,7 +114,7 @@ class Calibrator(Block):
                 f"no lone source stands out in the first {len(samples)} samples: is it on, strong enough, "
                 "and the only one that sends?"
             )
-        gains = referenced(source.response / self.system.steering(self.params.angle_deg))
+        gains = referenced(source.response / self.system.steering(self.params.angle_deg or 0.0))
         dead = np.flatnonzero(np.abs(gains) < _DEAD_GAIN)
         if len(dead):
             logging.getLogger(__name__).warning(

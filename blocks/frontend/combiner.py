@@ -1,5 +1,6 @@
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Combiner(Block):
         delay: int = param(0, "Sweeps that pass before a set of weights takes effect", ge=0, le=64)
         wait: bool = param(True, "Wait for those weights. With a radio, false uses the newest set")
 
+    params: Params
+
     def start(self) -> None:
         self._search = np.ascontiguousarray(self.system.search.weights.conj().swapaxes(1, 2), np.complex64)
         self._parts: list[Sweep] = []
@@ -44,7 +47,7 @@ class Combiner(Block):
         if frame.role == "shared":
             combined = self._search.reshape(-1, self.system.antennas) @ frame.samples
             by_burst = combined.reshape(len(combined), -1, self.system.chains, expected)
-            return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True)
+            return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True, rolloff=frame.rolloff)
         if frame.role == "search":
             return self._gather(frame)
         if "fast" in self.connected and "beams" in self.connected:
@@ -66,13 +69,13 @@ class Combiner(Block):
             if frame.first_subsector:
                 return None
         samples = weights[:, None] @ frame.samples.reshape(count, -1, *frame.samples.shape[1:])
-        self._parts.append(Sweep(**frame.stamp, samples=samples))
+        self._parts.append(Sweep(**frame.stamp, samples=samples, rolloff=frame.rolloff))
         if gathered + count < len(self._search):
             return None
         parts, self._parts = self._parts, []
         if len(parts) == 1:
             return parts[0]
-        return Sweep(**parts[0].stamp, samples=np.concatenate([part.samples for part in parts]))
+        return replace(parts[0], samples=np.concatenate([part.samples for part in parts]))
 
     def _due(self, frame: Bursts) -> int:
         return max(frame.sweep - self.params.delay, 0)

@@ -33,6 +33,8 @@ class Framer(Block):
         )
         fast: bool = param(False, "Take system.fast_bursts bursts after each sweep as fast ones")
 
+    params: Params
+
     def check(self) -> None:
         self.params.check(self.system)
         burst_chips(self.system, self._fast)

@@ -45,6 +45,8 @@ class HardwareCombiner(Block):
         lead: int = param(20_000, "How far ahead weights are published", unit="samples", ge=0, le=2**24)
         address: str = param("tcp://127.0.0.1:5560", "Where the controller subscribes")
 
+    params: Params
+
     def check(self) -> None:
         params, system = self.params, self.system
         params.check(system)

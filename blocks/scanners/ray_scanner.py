@@ -23,6 +23,8 @@ class RayScanner(Scanner):
         )
         memory: int = param(5, "Sweeps that the rays are fitted to", unit="sweeps", ge=1, le=64)
 
+    params: Params
+
     _shared: bool | None = None
 
     def check(self) -> None:

@@ -26,6 +26,8 @@ class Scanner(Block):
         look_spread_deg: float = param(3.0, "Width that those beams cover (sigma)", unit="deg", gt=0, le=90)
         threads: int = param(0, "Threads for the scan; 0 takes the cores that are likely free", ge=0, le=256)
 
+    params: Params
+
     _helpers: Helpers | None = None
 
     def check(self) -> None:

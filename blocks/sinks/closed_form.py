@@ -28,6 +28,8 @@ class ClosedForm(Joining):
     class Params(Settings):
         group: int | None = param(None, "Score only this true group, from 0", ge=0)
 
+    params: Params
+
     def joined(self, frames: Mapping[str, Any]) -> Score | None:
         if len(frames) < len(self.inputs):
             return None

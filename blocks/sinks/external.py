@@ -25,6 +25,8 @@ class External(Block):
         gives: str = param(..., "The frame type of the output `out`")
         timeout_s: float = param(10.0, "A reply later than this ends the run", unit="s", gt=0, le=3600)
 
+    params: Params
+
     def check(self) -> None:
         if not _LOCAL.fullmatch(self.params.address):
             raise InputError(

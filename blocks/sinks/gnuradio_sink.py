@@ -29,6 +29,8 @@ class GnuRadioSink(Block):
         tags: bool = param(False, "GNU Radio's Pass Tags")
         wait: bool = param(True, "Wait for GNU Radio to take each frame. If false, drop it and count that")
 
+    params: Params
+
     _link = None
 
     def start(self) -> None:

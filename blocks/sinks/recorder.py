@@ -25,6 +25,8 @@ class Recorder(Block):
         path: str = param(..., "The recording's name; the suffix is added", min_length=1)
         sample_rate: float | None = param(None, "Written to the SigMF metadata", unit="Hz", ge=1, le=1e12)
 
+    params: Params
+
     _writer: SampleWriter | FrameWriter | None = None
 
     def check(self) -> None:

@@ -39,6 +39,8 @@ class Scorer(Joining):
     class Params(Settings):
         group: int | None = param(None, "Score only this true group, from 0", ge=0)
 
+    params: Params
+
     def check(self) -> None:
         if (self.params.group or 0) >= self.system.users:
             raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")

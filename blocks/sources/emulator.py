@@ -35,6 +35,8 @@ class Emulator(Source):
         noise_power: float = param(1.0, "Noise power at one antenna (N0)", ge=1e-15, le=1e15)
         active_users: int | None = param(None, "Only this many users send; 0 leaves noise alone", ge=0)
 
+    params: Params
+
     next_sweep = 0
     _loaded: tuple[ChannelSettings, ChannelModel] | None = None
 

@@ -30,6 +30,8 @@ class GnuRadioSource(Source):
         datatype: str = param("cf32", "The sample type, by its SigMF name")
         end_after_s: float = param(10.0, "The silence that ends a stream; 0 for none", unit="s", ge=0)
 
+    params: Params
+
     _link = None
 
     def check(self) -> None:

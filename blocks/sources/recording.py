@@ -54,6 +54,8 @@ class Recording(Source):
     class Params(FileOptions):
         path: str = param(..., "The recording", path=True, min_length=1)
 
+    params: Params
+
     _files: ExitStack | None = None
 
     def check(self) -> None:

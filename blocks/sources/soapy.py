@@ -30,6 +30,8 @@ class Soapy(Source):
         channels: list[int] | None = param(None, "The radio's channels in array order; the first if unset")
         timeout_s: float = param(10.0, "The longest wait for samples; 0 for no limit", unit="s", ge=0)
 
+    params: Params
+
     _radio: Radio | None = None
 
     def check(self) -> None:

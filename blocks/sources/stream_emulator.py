@@ -47,6 +47,8 @@ class StreamEmulator(emulator.Emulator):
         beacon_angle_deg: float = param(0.0, "Where the tone comes from", unit="deg", ge=-90, le=90)
         beacon_snr_db: float = param(10.0, "The tone's SNR at one antenna", unit="dB", ge=-100, le=100)
 
+    params: Params
+
     def check(self) -> None:
         super().check()
         params = self.params

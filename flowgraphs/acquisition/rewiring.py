@@ -33,6 +33,8 @@ class Player(Source):
     class Params(Settings):
         frames: Callable[[], Iterator[Frame]] = param(..., "Makes the frames")
 
+    params: Params
+
     def start(self) -> None:
         self._frames = self.params.frames()
 

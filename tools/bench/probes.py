@@ -72,6 +72,8 @@ class Repeater(Source):
     class Params(Settings):
         bursts: int = param(1, "Bursts in a frame", ge=1)
 
+    params: Params
+
     def start(self) -> None:
         shape = (self.params.bursts, self.system.antennas, self.system.burst_length)
         self._samples, self._sent = np.ones(shape, np.complex64), 0

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scattermap.blocks import Beams, Covariances, Frame, Profile, SparsityMap, array
+from scattermap.blocks.core.frames.base import Frame, array
+from scattermap.blocks.core.frames.maps import Profile, SparsityMap
 from scattermap.blocks.dsp.rays.grid import Rays
 
 
@@ -41,18 +42,3 @@ class TrackedMap(SparsityMap):
     @property
     def active(self) -> np.ndarray:
         return self.present
-
-
-class RayCovariances(Covariances):
-    """Also holds the covariances by delay in quarter chips, which keeps the correlation between taps."""
-
-    delay_index: np.ndarray = array("int32", "delay", "pair")
-    """(user, row of `dsp.rays.pulses`)."""
-    delay_lags: np.ndarray = array("complex128", "delay", "antenna")
-
-
-class RayBeams(Beams):
-    """Beams with `RayCovariances` behind them."""
-
-    delay_index: np.ndarray = array("int32", "delay", "pair")
-    delay_covariance: np.ndarray = array("complex128", "delay", "chain", "chain")

@@ -26,6 +26,8 @@ class Bursts(Frame):
     samples: np.ndarray = array("complex64", "burst", "antenna", "time")
     role: Literal["search", "shared", "fast"] = "shared"
     first_subsector: int = 0
+    rolloff: float = 0.0
+    """The roll-off of the raised-cosine pulse that a delay between two taps has; 0 for a sinc."""
 
 
 class Sweep(Frame):
@@ -34,3 +36,5 @@ class Sweep(Frame):
     samples: np.ndarray = array("complex64", "subsector", "burst", "chain", "time")
     shared: bool = False
     """Every sub-sector saw the same bursts, and so the same noise."""
+    rolloff: float = 0.0
+    """As in `Bursts`."""

@@ -1,0 +1,1 @@
+"""The table of paths: refinement off the grid, and the checks on it."""
