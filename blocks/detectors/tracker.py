@@ -3,7 +3,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scattermap.blocks import Block, Event, Frame, Profile, Settings, SparsityMap, param
-from scattermap.blocks.core.frames.rays import RayList, RayProfile, TrackedMap
+from scattermap.blocks.core.frames.rays import RayProfile, TrackedMap
 from scattermap.blocks.detectors.cfar import Cfar
 from scattermap.blocks.dsp.numerics.tail import quantile
 
@@ -48,7 +48,7 @@ class Tracker(Block):
         fitted = None
         if isinstance(frame, RayProfile):
             mask, seen = self._test(frame)
-            fitted = RayList(**frame.fitted.rays.take(seen[frame.fitted.user])._asdict())
+            fitted = frame.fitted.take(seen[frame.fitted.user])
         else:
             mask = self._cfar.process(frame).mask
             seen = mask.sum(axis=(1, 2)) > 0

@@ -63,11 +63,18 @@ class RayScanner(Scanner):
         given = self.system.noise_power
         fitted = self._fit.update(frame.sweep, self._views.samples(samples), self.params.memory, given)
         power, contrast = self._picture.draw(fitted)
+        count = direction_count(self.system.antennas)
+        sines = np.fft.fftfreq(count)[fitted.rays.direction] / self.system.spacing
         return RayProfile(
             **frame.stamp,
             power=power,
             noise_power=given or fitted.noise_power,
-            fitted=RayList(**fitted.rays._asdict()),
+            fitted=RayList(
+                **fitted.rays._asdict(),
+                azimuth_deg=np.rad2deg(np.arcsin(sines.clip(-1, 1))),
+                elevation_deg=np.zeros(len(sines)),
+                polarization=np.ones((len(sines), 1)),
+            ),
             contrast=contrast,
             modes=self._picture.modes,
             bursts=fitted.bursts,

@@ -1,23 +1,57 @@
 """What the blocks of the `live` receiver pass on beyond the plain frames."""
 
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
 
 from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.frames.maps import Profile, SparsityMap
-from scattermap.blocks.dsp.rays.grid import Rays
+from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.rays.grid import Rays, delay_in_taps
 
 
 class RayList(Frame):
-    """The fields of `dsp.rays.Rays`."""
+    """The fitted rays. Ray r adds a x `responses`[r] x its user's burst at `delay_taps`[r], for a ~ CN(0, power).
+
+    They lie on the fit's grid, so one physical path is often a few neighbouring rays.
+    """
 
     user: np.ndarray = array("int64", "ray")
     delay: np.ndarray = array("int64", "ray")
+    """In quarter taps, from half a tap before tap 0."""
     direction: np.ndarray = array("int64", "ray")
+    """A label that rays of one direction share. On a line, it is g of exp(+j 2 pi n g / `direction_count`)."""
     power: np.ndarray = array("float64", "ray")
+    """Over the whole array, in the units of the noise power at one antenna."""
+    azimuth_deg: np.ndarray = array("float64", "ray")
+    elevation_deg: np.ndarray = array("float64", "ray")
+    polarization: np.ndarray = array("complex128", "ray", "polarization")
+    """The mix of the rows of `system.aperture.response` that the ray has, scaled to give unit norm."""
+    rolloff: float = 0.0
+    """The pulse that the rays were fitted with, as in `Sweep`."""
 
     @property
     def rays(self) -> Rays:
         return Rays(self.user, self.delay, self.direction, self.power)
+
+    @property
+    def delay_taps(self) -> np.ndarray:
+        """(ray,) fractional, from tap 0: the delays that `system.sounding` takes."""
+        return delay_in_taps(self.delay)
+
+    def responses(self, system: System) -> np.ndarray:
+        """(ray, antenna) each of unit norm."""
+        if self.polarization.shape[1] == 1:
+            return system.steering(self.azimuth_deg)
+        raise NotImplementedError
+
+    def take(self, which: np.ndarray | slice) -> Self:
+        return replace(self, **{name: getattr(self, name)[which] for name in self.arrays})  # type: ignore[arg-type]
+
+    def joined(self, other: Self) -> Self:
+        both = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in self.arrays}
+        return replace(self, **both)  # type: ignore[arg-type]
 
 
 class RayProfile(Profile):

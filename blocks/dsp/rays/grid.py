@@ -65,6 +65,10 @@ def delay_of(taps: np.ndarray) -> np.ndarray:
     return STEPS_PER_CHIP * taps + STEPS_PER_CHIP // 2
 
 
+def delay_in_taps(rows: np.ndarray) -> np.ndarray:
+    return (rows - STEPS_PER_CHIP // 2) / STEPS_PER_CHIP
+
+
 def pulses(taps: int) -> np.ndarray:
     """(delay, tap) the unit-norm taps of a ray at -0.5, -0.25, 0, ... taps - 0.5 chips."""
     shapes = np.sinc(np.arange(taps) + 0.5 - np.arange(STEPS_PER_CHIP * taps + 1)[:, None] / STEPS_PER_CHIP)
