@@ -10,7 +10,11 @@ from scattermap.blocks.dsp.array import toeplitz
 
 
 class Covariances(Frame):
-    """Each active path's channel covariance: Toeplitz with first column `lags`, plus F F^H of `factors`."""
+    """Each active path's channel covariance: Toeplitz with first column `lags`, plus F F^H of `factors`.
+
+    Only a uniform line has Toeplitz covariances; on any other array `lags` are zero. A block that reads the
+    frame through `dense`, `behind`, `apply` and `total` works on every array.
+    """
 
     index: np.ndarray = array("int32", "path", "pair")
     """(user, tap) of each path, in ascending order."""
@@ -19,6 +23,16 @@ class Covariances(Frame):
     """Power at each look angle, zero outside the path's support. Grouping reads it."""
     factors: np.ndarray | None = array("complex64", "path", "antenna", "rank", default=None)
     noise_power: float
+
+    @classmethod
+    def of_factors(
+        cls, index: np.ndarray, factors: np.ndarray, spectrum: np.ndarray, noise_power: float, **stamp: int
+    ) -> Self:
+        """The covariances F F^H of `factors` (path, antenna, rank), which suits any array."""
+        lags = np.zeros(factors.shape[:2], complex)
+        return cls(
+            **stamp, index=index, lags=lags, factors=factors, spectrum=spectrum, noise_power=noise_power
+        )
 
     def dense(self, paths: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """(path, antenna, antenna), for all paths or for those that `paths` picks."""
@@ -37,9 +51,21 @@ class Covariances(Frame):
         """(path, chain, chain): W^H R W for `weights` W (antenna, chain)."""
         matrices = toeplitz.project(self.lags, weights)
         if self.factors is not None:
-            seen = weights.conj().T @ self.factors
+            seen = (weights.conj().T.astype(np.complex64) @ self.factors).astype(complex)
             matrices += seen @ seen.conj().swapaxes(1, 2)
         return matrices
+
+    def apply(self, vectors: np.ndarray, paths: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """(path, antenna, column): R V for `vectors` V (antenna, column), without forming R."""
+        products = toeplitz.multiply(self.lags[paths], vectors)
+        if self.factors is not None:
+            products += self.factors[paths] @ (self.factors[paths].conj().swapaxes(1, 2) @ vectors)
+        return products
+
+    def total(self) -> np.ndarray:
+        """(antenna, antenna) the sum over all paths."""
+        lags, factors = self.summed()
+        return toeplitz.dense(lags) + factors.astype(complex) @ factors.conj().T
 
 
 class Beams(Frame):
@@ -73,9 +99,7 @@ class Beams(Frame):
         By default the users that were found form one group, and each group is one cluster.
         `clusters` is (path_cluster, beam_cluster).
         """
-        received = covariances.lags.sum(axis=0)
-        received[0] += covariances.noise_power
-        weights = system.realize(weights, received)
+        weights = system.realize(weights, None if system.ideal_hardware else _received(covariances))
         users = covariances.index[:, 0]
         if groups is None:
             groups = np.where(np.isin(np.arange(system.users), users), 0, -1)
@@ -95,6 +119,15 @@ class Beams(Frame):
         )
 
 
+def _received(covariances: Covariances) -> np.ndarray:
+    """The covariance of all that the array receives: its lags if it is Toeplitz, or else the matrix."""
+    if covariances.factors is not None:
+        return covariances.total() + covariances.noise_power * np.eye(covariances.lags.shape[1])
+    lags = covariances.lags.sum(axis=0)
+    lags[0] += covariances.noise_power
+    return lags
+
+
 class FastBursts(Frame):
     """Fast bursts behind the designed beams, with the set of weights that made them."""
 
@@ -107,3 +140,5 @@ class ChannelEstimates(Frame):
 
     channel: np.ndarray = array("complex64", "burst", "user", "tap", "chain")
     bursts: FastBursts
+    response: np.ndarray | None = array("complex64", "burst", "user", "chain", "subcarrier", default=None)
+    """For OFDM, the estimate of W^H H(f) on every subcarrier. It may be 0 outside a user's sounded band."""

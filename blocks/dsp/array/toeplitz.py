@@ -42,12 +42,23 @@ def from_real_form(rows: np.ndarray) -> np.ndarray:
 def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """W^H R W for each of (path, N) lags and W (N, D), through R's circulant embedding: (path, D, D)."""
     size, chains = weights.shape
+    if not lags.any():
+        return np.zeros((len(lags), chains, chains), complex)
     spectra = np.fft.hfft(lags, 2 * size, axis=-1) / (2 * size)
     patterns = np.fft.fft(weights, 2 * size, axis=0)
     if chains > len(lags) or chains > 32:
         return (patterns.conj().T * spectra[:, None, :]) @ patterns
     pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(2 * size, -1))
     return (spectra @ pairs.view(np.float64)).view(np.complex128).reshape(len(lags), chains, chains)
+
+
+def multiply(lags: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """R V for each of (..., N) lags and V (N, D), through R's circulant embedding: (..., N, D)."""
+    size = len(vectors)
+    if not lags.any():
+        return np.zeros((*lags.shape, vectors.shape[1]), complex)
+    spectra = np.fft.hfft(lags, 2 * size)[..., None, :]
+    return np.fft.ifft(spectra * np.fft.fft(vectors.T, 2 * size))[..., :size].swapaxes(-1, -2)
 
 
 def solve(lags: np.ndarray, rows: np.ndarray) -> np.ndarray:
