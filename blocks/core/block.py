@@ -31,6 +31,13 @@ class Block:
     patient: ClassVar[bool] = False
     """The block may wait long on a device or a peer, with its own timeout. That is not taken for a hang."""
 
+    live_input = False
+    """A source that cannot be held back feeds this block. The engine sets it before `start`."""
+    reader_busy = False
+    """Before each call, the engine tells a block that `keeps_up` whether a new frame would have to wait."""
+    checkpoint: dict[str, Any] | None = None
+    """Numbers, text and arrays to keep if the process dies. Assign a new dict; `start` then finds it here."""
+
     Params: ClassVar[type[Settings]] = Settings
     params: Settings
     """The block's settings. Below its `Params`, a block writes `params: Params`, so that mypy checks them."""
@@ -64,6 +71,11 @@ class Block:
     def held(self) -> int:
         """Frames taken in and not yet answered. They count as lost if the process dies."""
         return 0
+
+    @property
+    def keeps_up(self) -> bool:
+        """The block skips work while `reader_busy`. The queues behind it are short, so results are fresh."""
+        return False
 
     def waits_for(self) -> str | None:
         """The only input that the block will take now, or None for any."""
@@ -104,6 +116,8 @@ class Source(Block):
 
     ended = False
     """Set by `produce` at the end of the stream."""
+    live = False
+    """The source cannot be held back: what it is not asked for in time is lost, as with a radio."""
 
     def produce(self) -> Outputs:
         """The next sweep with its fast bursts, or the next chunk of a stream.

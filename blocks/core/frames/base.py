@@ -40,6 +40,8 @@ class Frame(_Record):
     """A subclass declares fields as a dataclass does. Arrays are made aligned, contiguous and typed."""
 
     is_truth: ClassVar[bool] = False
+    milestone: ClassVar[int] = 0
+    """Numbers a sweep's results in the order of the chain. A run counts sweeps where the highest is made."""
 
     sweep: int = 0
     """The sweep that the frame belongs to. Fast bursts carry the number of the sweep before them."""
