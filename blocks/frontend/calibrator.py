@@ -10,7 +10,7 @@ from scattermap.blocks import Block, Bursts, InputError, Samples, Settings, para
 from scattermap.blocks.core.files.atomic import writable_folder
 from scattermap.blocks.core.system import MAX_FRAME_VALUES
 from scattermap.blocks.dsp.array.calibration import referenced, strongest_source
-from scattermap.blocks.io.gain_files import read_gains, write_gains
+from scattermap.blocks.io.gain_files import Calibration, read_calibration, write_calibration
 
 # A source must be this much stronger than anything else that the antennas have in common.
 _CLEAR_DB = 7
@@ -53,7 +53,7 @@ class Calibrator(Block):
         params = self.params
         if not params.file:
             return None
-        gains = read_gains(Path(params.file), self.system.antennas, params.columns)
+        gains = read_calibration(Path(params.file), self.system.antennas, params.columns).gains
         return (gains if params.corrections else 1 / gains).astype(np.complex64)
 
     def start(self) -> None:
@@ -104,7 +104,7 @@ class Calibrator(Block):
             gains = self._measure(heard) if self.system.antennas > 1 else np.ones(1)
             self._factors = (1 / gains).astype(np.complex64)
             if self.params.save:
-                write_gains(Path(self.params.save), gains)
+                write_calibration(Path(self.params.save), Calibration(gains, np.zeros(len(gains))))
         return used
 
     def _measure(self, samples: np.ndarray) -> np.ndarray:

@@ -34,6 +34,17 @@ def heard(rng, count, angles=(25.0,), level=10.0):
         (table("Element;Gain [dB];Phase [°]", range(1, 5), DB, DEGREES, separator=";").replace(".", ","), {}),
         (table("antenna,re,im", range(3, -1, -1), GAINS.real[::-1], GAINS.imag[::-1]), {}),
         (table("", GAINS), {}),
+        (table("gain_db,phase_deg", DB, [f"{each}°" for each in DEGREES]), {}),
+        (table("gain,phase", [f"{each} dB" for each in DB], [f"{each} deg" for each in DEGREES]), {}),
+        (
+            table(
+                "", [f"{each} dB" for each in DB], [f"{each} rad" for each in np.angle(GAINS)], separator=" "
+            ),
+            {},
+        ),
+        (table("# gain_db phase_deg", DB, DEGREES, separator=" "), {}),
+        (table("port name,gain,phase\n,dB,deg", "ABCD", DB, DEGREES), {}),
+        (table("antenna,a,b", range(4), DB, DEGREES), {"columns": "gain_db,phase_deg"}),
         (",".join(map(str, GAINS)), {}),
         (table("", DB, DEGREES, separator=" "), {"columns": "gain_db, phase_deg"}),
         (table("", 1 / GAINS), {"corrections": True}),
@@ -61,7 +72,11 @@ def test_gains_from_array_files(tmp_path):
         (table("real,imag", [1, 1, 0, 1], [0, 1, 0, 1]), "antenna 2"),
         (table("real,imag", [1, 1, "nan", 1], [0, 1, 0, 1]), "NaN"),
         (table("antenna,gain_db", [0, 1, 1, 3], DB), "each antenna once"),
-        (table("gain_db,version", DB, [2] * 4), "version"),
+        (table("gain_db,version", DB, [3] * 4), "version"),
+        (table("gain_db,phase_deg", DB, ["n/a"] * 4), "line 2, column 2"),
+        (table("gain_db,phase_deg", DB, ["1 rad"] * 4), "line 2.* is in rad"),
+        (table("gain_db,phase_deg", DB, [""] * 4), "line 2"),
+        (table("gain_db,delay_ns", DB, DB), "cannot be in ns"),
         (table("gain_db,phse", DB, DEGREES), "phse"),
     ],
 )

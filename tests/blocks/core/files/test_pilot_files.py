@@ -4,7 +4,6 @@ from scipy.io import savemat
 
 from scattermap.blocks import InputError, System
 from scattermap.blocks.core.files.pilot_files import read_pilots
-from scattermap.blocks.core.files.tables import read_headed_table
 
 REAL = [[1, -1, 0.5, 1], [-1, 1, 1, -0.5]]
 COMPLEX = [[1 + 2j, -1j, 0.5], [1, 1j, -1 - 0.5j]]
@@ -31,12 +30,6 @@ def test_reads_csv_as_people_save_it(tmp_path, text, chips, encoding):
     assert read_pilots(tmp_path / "p.csv").tolist() == chips
 
 
-def test_keeps_the_headings(tmp_path):
-    (tmp_path / "t.csv").write_text("antenna,i,q,note\n1,0.5,2,\n2,3,4,loose\n")
-    headings, table = read_headed_table(tmp_path / "t.csv")
-    assert (headings, table.tolist()) == (["i", "q"], [[0.5, 2], [3, 4]])
-
-
 def test_reads_array_files(tmp_path):
     np.save(tmp_path / "p.npy", np.asfortranarray(COMPLEX))
     np.savez(tmp_path / "p.npz", codes=COMPLEX, rate=1e6, angles=[1, 2])
@@ -53,6 +46,14 @@ def test_reads_array_files(tmp_path):
         ("1,1,1\n1,x,1\n", "line 2, column 2: 'x'"),
         ("1,x,y\n1,1,1\n1,1,1\n", "line 1, column 2: 'x'"),
         ("1,,1\n1,1,1\n", "line 1, column 2"),
+        ("#DIV/0!,1,1\n1,1,1\n", "line 1, column 1: '#DIV/0!'"),
+        ("1 1 1\n#N/A 1 1\n1 1 1\n", "line 2, column 1: '#N/A'"),
+        ("#REF!,1,1\n#REF!,1,1\n", "line 1, column 1"),
+        ("#WERT!;#WERT!;#WERT!\n1;1;1\n", "line 1, column 1"),
+        ("x,y,z,1\n1,1,1,1\n1,1,1,1\n", "line 1, column 1: 'x'"),
+        ("c0,c1,c2\n1,?,1\n1,?,1\n", "line 2, column 2"),
+        ("1 V,1,1\n1 V,1,1\n", "line 1, column 1"),
+        ("90°,0°\n0°,90°\n", "line 1, column 1"),
         ("1,nan,1\n", "user 0 .* NaN"),
         ("", "no rows of numbers"),
         (np.ones((2, 2, 2)), "two axes"),
