@@ -28,6 +28,8 @@ class Block:
     """Only a block that says so may be wired to the emulator's truth."""
     stateless: ClassVar[bool] = False
     """Each output depends on one input frame alone, so the block may be replicated."""
+    digital: ClassVar[bool] = False
+    """Its beams may outnumber `system.chains`, as those of a fully digital array do."""
     patient: ClassVar[bool] = False
     """The block may wait long on a device or a peer, with its own timeout. That is not taken for a hang."""
 

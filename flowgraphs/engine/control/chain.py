@@ -167,7 +167,7 @@ class Chain:
 
     def _run(self, resources: ExitStack) -> None:
         try:
-            with resources:
+            with resources, self._supervisor.warnings.gathering(self.plan.modules):
                 self._supervisor.run()
             self._outcome = self._supervisor.summary()
         except BaseException as error:

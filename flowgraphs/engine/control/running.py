@@ -30,7 +30,8 @@ def run(
     """
     if in_process:
         runner = LocalRunner(_checked(graph, sweeps), sweeps, on_frame)
-        runner.run()
+        with runner.warnings.gathering(runner.plan.modules):
+            runner.run()
         return runner.summary()
     if on_frame:
         raise InputError("on_frame needs in_process=True")

@@ -135,8 +135,8 @@ class Flowgraph:
         before = self._spec(name, f"{name}.type")
         if kind != before.type:
             self.add(name, kind)
-            declared = catalog.find_block(self.blocks[name].type).Params.model_fields
-            self.blocks[name].params = {key: each for key, each in before.params.items() if key in declared}
+            old, new = (catalog.find_block(spec.type).Params for spec in (before, self.blocks[name]))
+            self.blocks[name].params = values.inherited(before.params, old, new)
 
     def _spec(self, name: str, key: str, others: Iterable[str] = ()) -> BlockSpec:
         if name not in self.blocks:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from scattermap.blocks import Block, InputError, Samples, Source
 from scattermap.blocks.core.errors import suggest
 from scattermap.flowgraphs.engine.graph.tables import Edge, Placement
+from scattermap.flowgraphs.engine.graph.wiring import downstream
 
 if TYPE_CHECKING:
     from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
@@ -74,10 +75,13 @@ def make_layout(graph: "Flowgraph", blocks: Mapping[str, Block]) -> Layout:
     for name, copies in seats.items():
         if len(copies) > 1:
             _check_replicas(name, blocks, graph.edges, seats)
+    skipping = [name for name, block in blocks.items() if block.keeps_up]
+    fresh = {*skipping, *downstream(blocks, graph.edges, skipping)}
     lanes: list[Lane] = []
     for number, edge in enumerate(graph.edges):
         is_stream = issubclass(blocks[edge.source].outputs[edge.output], Samples)
-        frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else FRAMES_IN_QUEUE)
+        is_short = edge.source in fresh and edge.input not in blocks[edge.target].feedback
+        frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else 1 if is_short else FRAMES_IN_QUEUE)
         bounds = edge.queue.overflow == "drop", frames, int(edge.queue.megabytes * 2**20)
         for sender in seats[edge.source]:
             for receiver in seats[edge.target]:

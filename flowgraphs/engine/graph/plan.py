@@ -9,6 +9,7 @@ from scattermap.flowgraphs.engine.graph import catalog, wiring
 from scattermap.flowgraphs.engine.graph.failures import refusal
 from scattermap.flowgraphs.engine.graph.placement import Layout, make_layout
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
+from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 
 if TYPE_CHECKING:
     from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
@@ -23,6 +24,12 @@ class Plan:
     blocks: dict[str, Block]
     """Unstarted, in the order of flow."""
     layout: Layout
+    warnings: list[str]
+    """What was logged during the check."""
+
+    @property
+    def modules(self) -> set[str]:
+        return {type(block).__module__ for block in self.blocks.values()}
 
     @property
     def edges(self) -> list[Edge]:
@@ -40,7 +47,12 @@ class Plan:
 
 def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> Plan:
     """`built` holds blocks that need not be built again."""
-    graph, built = graph.copy(), built or {}
+    log = WarningLog()
+    with log.gathering(catalog.find_block(spec.type).__module__ for spec in graph.blocks.values()):
+        return _plan(graph.copy(), built or {}, log.texts)
+
+
+def _plan(graph: "Flowgraph", built: Mapping[str, Block], warnings: list[str]) -> Plan:
     system = System.parse(graph.system, "system")
     run = RunSettings.parse(graph.run, "run")
     _ = system.chips  # Bad pilots are refused now, not by the first block that uses them.
@@ -57,7 +69,10 @@ def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> P
         block.connected = {edge.output for edge in graph.edges if edge.source == name} | {
             edge.input for edge in graph.edges if edge.target == name
         }
-    return Plan(graph, system, run, blocks, make_layout(graph, blocks))
+    live = [name for name, block in blocks.items() if isinstance(block, Source) and block.live]
+    for name in wiring.downstream(blocks, graph.edges, live):
+        blocks[name].live_input = True
+    return Plan(graph, system, run, blocks, make_layout(graph, blocks), warnings)
 
 
 def build(name: str, spec: BlockSpec, system: System) -> Block:

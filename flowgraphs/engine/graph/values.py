@@ -46,6 +46,23 @@ def beside(folder: Path, table: type[Settings], key: str, value: Any) -> Any:
     return str(path) if os.path.isfile(path) or (Path in kinds and str not in kinds) else value
 
 
+def inherited(params: dict[str, Any], old: type[Settings], new: type[Settings]) -> dict[str, Any]:
+    """The settings that a block keeps when its type changes from one with `old` to one with `new`.
+
+    A choice such as `method` says which job a block does. Where the new type has another default, the
+    choice stays only if the user left the old default for something that both types offer.
+    """
+
+    def stays(key: str) -> bool:
+        was, now = old.model_fields.get(key), new.model_fields[key]
+        if was is None or get_origin(was.annotation) is not Literal or was.default == now.default:
+            return True
+        shared = [each for each in get_args(was.annotation) if each in get_args(now.annotation)]
+        return params[key] != was.default and params[key] in shared and now.default in shared
+
+    return {key: value for key, value in params.items() if key in new.model_fields and stays(key)}
+
+
 def fields_of(table: Settings) -> dict[str, Any]:
     return {name: getattr(table, name) for name in type(table).model_fields}
 

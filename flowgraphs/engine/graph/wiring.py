@@ -1,6 +1,6 @@
 """Checks the edges of a graph against the ports of its blocks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
@@ -92,6 +92,15 @@ def flow_order(blocks: Mapping[str, Block], edges: list[Edge]) -> list[str]:
         ready.remove(order[-1])
         sorter.done(order[-1])
     return order
+
+
+def downstream(blocks: Mapping[str, Block], edges: list[Edge], starts: Iterable[str]) -> set[str]:
+    """The blocks that frames from `starts` reach, feedback aside."""
+    reached, frontier = set[str](), set(starts)
+    forward = [edge for edge in edges if edge.input not in blocks[edge.target].feedback]
+    while frontier := {edge.target for edge in forward if edge.source in frontier} - reached:
+        reached |= frontier
+    return reached
 
 
 def _needs_truth(block: Block, port: str) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from scattermap.blocks import Frame, System
@@ -35,6 +36,7 @@ class Context:
     pulse: Pulse
     post: Post
     on_frame: OnFrame | None = None
+    folder: Path | None = None
     going: bool = False
     """Every block has started, so sources may produce."""
     stopping: bool = False

@@ -18,17 +18,20 @@ class Role(NamedTuple):
     inputs: dict[int, str]
     outputs: dict[int, str]
     replicated: bool
+    live_input: bool
 
     @classmethod
     def of(cls, plan: Plan, name: str) -> Self:
         spec, edges = plan.graph.blocks[name], list(enumerate(plan.edges))
         inputs = {number: edge.input for number, edge in edges if edge.target == name}
         outputs = {number: edge.output for number, edge in edges if edge.source == name}
-        return cls(name, spec.type, spec.params, inputs, outputs, len(plan.layout.seats_of(name)) > 1)
+        replicated = len(plan.layout.seats_of(name)) > 1
+        return cls(name, spec.type, spec.params, inputs, outputs, replicated, plan.blocks[name].live_input)
 
     def build(self, system: System) -> Block:
         block = build(self.name, BlockSpec(self.type, self.params), system)
         block.connected = {*self.inputs.values(), *self.outputs.values()}
+        block.live_input = self.live_input
         return block
 
 

@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from scattermap.blocks import Block, Frame, RunError, Samples, Source
+from scattermap.blocks.core.files.atomic import replacing
 from scattermap.flowgraphs.engine.graph.failures import failure
+from scattermap.flowgraphs.engine.net import messages
 from scattermap.flowgraphs.engine.runtime.context import Context
 from scattermap.flowgraphs.engine.runtime.counts import SeatTally, as_dict
 from scattermap.flowgraphs.engine.runtime.driver import Driver, forgiving, frames_of, open_block
@@ -54,6 +56,7 @@ class Node:
         self._when_done: Callable[[], None] | None = None
         self._lenient = self._producing = self._open = self._past_limit = False
         self._releases = 0
+        self._saved: dict[str, Any] | None = None
         self._former_counters: Counter[str] = Counter()
         self._install(block, role)
 
@@ -63,6 +66,8 @@ class Node:
         if self.tally.ended:
             self.emitter.end()
             return
+        if self.context.folder and (path := self.context.folder / f"{self.seat}.checkpoint").exists():
+            self.block.checkpoint = self._saved = messages.unpack(path.read_bytes())
         with self.driver.blamed(), self.driver.untimed():
             open_block(self.block)
             self._open = True
@@ -203,7 +208,13 @@ class Node:
         self._advance()
 
     def _advance(self) -> None:
+        if self.block.keeps_up:
+            self.block.reader_busy = not all(each.make_room(0) for each in self.emitter.outlets)
         frame = self.driver.call(self._next_frame, lenient=self._lenient)
+        if self.context.folder and self.block.checkpoint is not self._saved:
+            self._saved = self.block.checkpoint
+            with replacing(self.context.folder / f"{self.seat}.checkpoint") as scratch:
+                scratch.write_bytes(messages.pack(self._saved))
         if frame is not None and self._admits(frame):
             try:
                 self.emitter.emit(self.emitter.port_of(frame), frame)

@@ -60,7 +60,12 @@ class Results:
         shared = set.intersection(*filter(None, sweeps)) if any(sweeps) else None
         if not shared:
             return frames
-        return [frame for frame in frames if frame.sweep <= max(shared) or isinstance(frame, Score | Event)]
+        aligned = SparsityMap | Covariances | Beams
+        return [
+            each
+            for each in frames
+            if each.sweep <= max(shared) or not (each.is_truth or each.milestone or isinstance(each, aligned))
+        ]
 
 
 def newest(frames: list[Frame], kind: type[AnyFrame]) -> AnyFrame | None:

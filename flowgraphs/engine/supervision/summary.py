@@ -25,6 +25,8 @@ class Summary:
         self.history = history
         """The newest scores, sweep by sweep."""
         self.events = events
+        self.warnings: list[str] = list(status["warnings"])
+        """Each doubt that was logged during the check or the run, once."""
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

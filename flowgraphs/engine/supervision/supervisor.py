@@ -11,6 +11,7 @@ from typing import Any
 
 from scattermap.blocks import Frame, InputError, RunError
 from scattermap.flowgraphs.engine.graph.plan import Plan
+from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 from scattermap.flowgraphs.engine.runtime.context import Message
 from scattermap.flowgraphs.engine.runtime.job import Role
 from scattermap.flowgraphs.engine.supervision.collector import Results
@@ -32,6 +33,7 @@ class Supervisor:
         self.lock = threading.Lock()
         self.monitor = Monitor(plan)
         self.results = Results(plan.layout.seats)
+        self.warnings = WarningLog(plan.warnings)
         self.stopping = False
         self.asked_at: dict[str, float] = {}
         """When the newest frame of each type was last asked for."""
@@ -87,7 +89,8 @@ class Supervisor:
         if subject == "failure":
             raise (InputError if message["bad_input"] else RunError)(message["text"])
         if subject == "log":
-            logging.getLogger(message["name"]).log(message["level"], "%s", message["text"])
+            if message["text"] not in self.warnings.texts:
+                logging.getLogger(message["name"]).log(message["level"], "%s", message["text"])
         elif subject in ("reply", "tapped"):
             if answers := self._requests.get(message["request"]):
                 answers.put(frame or message)
@@ -114,7 +117,7 @@ class Supervisor:
 
     def status(self) -> dict[str, Any]:
         with self.lock:
-            return self.monitor.status(self.results.scores())
+            return self.monitor.status(self.results.scores()) | {"warnings": list(self.warnings.texts)}
 
     def summary(self) -> Summary:
         self.monitor.ended = self.monitor.ended or time.monotonic()

@@ -81,7 +81,7 @@ class Worker:
         job = Job.restore(assignment["job"])
         system, run = System.parse(job.system), RunSettings.parse(job.run)
         blocks = {seat: role.build(system) for seat, role in job.roles.items()}
-        context = Context(system, run, job.sweeps, self._ledger.pulse, self._uplink.post)
+        context = Context(system, run, job.sweeps, self._ledger.pulse, self._uplink.post, folder=self._folder)
         group = Group(job, blocks, context, self._ledger, assignment["counts"])
         transport = Transport(group, self._network, self._run)
         listen = assignment["listen"]
