@@ -45,10 +45,11 @@ class Tracker(Block):
         self._levels: dict[tuple[int, float], np.ndarray] = {}
 
     def process(self, frame: Profile) -> Iterator[Frame]:
-        fitted = None
+        fitted, bursts, observed = None, 0, None
         if isinstance(frame, RayProfile):
             mask, seen = self._test(frame)
             fitted = frame.fitted.take(seen[frame.fitted.user])
+            bursts, observed = frame.bursts, frame.observed
         else:
             mask = self._cfar.process(frame).mask
             seen = mask.sum(axis=(1, 2)) > 0
@@ -64,6 +65,8 @@ class Tracker(Block):
             noise_power=frame.noise_power,
             present=self._present,
             fitted=fitted,
+            bursts=bursts,
+            observed=observed,
         )
 
     def _test(self, frame: RayProfile) -> tuple[np.ndarray, np.ndarray]:

@@ -78,6 +78,7 @@ class RayScanner(Scanner):
             contrast=contrast,
             modes=self._picture.modes,
             bursts=fitted.bursts,
+            observed=frame if frame.shared else None,
         )
 
     def _prepare(self, shared: bool) -> None:

@@ -10,12 +10,16 @@ from scattermap.blocks.core.frames.base import Frame, array
 class Profile(Frame):
     """The angle-delay power profile (the paper's beta), and the noise power at one antenna."""
 
+    milestone = 1
+
     power: np.ndarray = array("float32", "user", "angle", "tap")
     noise_power: float
 
 
 class SparsityMap(Frame):
     """A profile with the cells that hold a path."""
+
+    milestone = 2
 
     power: np.ndarray = array("float32", "user", "angle", "tap")
     mask: np.ndarray = array("bool", "user", "angle", "tap")

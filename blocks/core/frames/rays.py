@@ -7,6 +7,7 @@ import numpy as np
 
 from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.frames.maps import Profile, SparsityMap
+from scattermap.blocks.core.frames.samples import Sweep
 from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.rays.grid import Rays, delay_in_taps
 
@@ -64,6 +65,8 @@ class RayProfile(Profile):
     """On noise, a burst's contrast is a sum of independent exponentials with these means."""
     bursts: int
     """The bursts that the contrast is averaged over."""
+    observed: Sweep | None = None
+    """The sweep itself, if its sub-sectors shared their bursts."""
 
 
 class TrackedMap(SparsityMap):
@@ -72,6 +75,10 @@ class TrackedMap(SparsityMap):
     present: np.ndarray = array("bool", "user")
     fitted: RayList | None = None
     """The rays of the users that showed in this sweep."""
+    bursts: int = 0
+    """The bursts that those rays were fitted to."""
+    observed: Sweep | None = None
+    """As in `RayProfile`."""
 
     @property
     def active(self) -> np.ndarray:
