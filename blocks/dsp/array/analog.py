@@ -3,6 +3,7 @@
 import numpy as np
 
 from scattermap.blocks.dsp.array import toeplitz
+from scattermap.blocks.dsp.array.geometry import Array
 
 _FIT_PASSES = 8
 _COVER_ROUNDS = 20
@@ -10,10 +11,11 @@ _COVER_ROUNDS = 20
 _LOADING = 1.0
 
 
-def wiring(antennas: int, chains: int, subarrays: bool) -> np.ndarray:
-    """(antenna, chain) True where an antenna feeds a chain."""
-    own = np.arange(antennas)[:, None] * chains // antennas == np.arange(chains)
-    return own if subarrays else np.ones_like(own)
+def wiring(antennas: int, chains: int, subarrays: bool, array: Array | None = None) -> np.ndarray:
+    """(antenna, chain) True where an antenna feeds a chain. The array is a line unless it is given."""
+    if not subarrays:
+        return np.ones((antennas, chains), bool)
+    return (array or Array.line(antennas)).tiles(chains)[:, None] == np.arange(chains)
 
 
 def _unit(weights: np.ndarray) -> np.ndarray:
@@ -29,37 +31,38 @@ def _nearest(weights: np.ndarray, phase_bits: int, wired: np.ndarray) -> np.ndar
 
 
 def realize(
-    weights: np.ndarray, phase_bits: int, subarrays: bool, lags: np.ndarray | None = None
+    weights: np.ndarray,
+    phase_bits: int,
+    subarrays: bool,
+    lags: np.ndarray | None = None,
+    array: Array | None = None,
 ) -> np.ndarray:
     """Unit-norm weights (antenna, chain) within the hardware's limits. Realizing twice changes nothing.
 
     Each column f stands in for its own wanted column w, so it keeps its group. It maximizes the
     correlation of the two chains' outputs, |f^H R w|^2 / f^H R f, which keeps w's nulls and moves the
-    error to angles where nothing arrives. `lags` (antenna,) is the first column of the array's
-    covariance R, noise included; R is white without it.
+    error to angles where nothing arrives. `lags` is the array's covariance R, noise included:
+    (antenna, antenna), or a line's first column (antenna,). R is white without it.
     """
     wanted = _unit(weights)
     if not (phase_bits or subarrays):
         return wanted
-    wired = wiring(len(weights), weights.shape[1], subarrays)
+    wired = wiring(len(weights), weights.shape[1], subarrays, array)
     if np.allclose(_nearest(wanted, phase_bits, wired), wanted, rtol=0, atol=1e-12):
         return wanted
-    metric = np.zeros(len(weights), complex)
-    if lags is not None and lags[0].real > 0:
-        metric += lags / lags[0].real
-    metric[0] += _LOADING
-    covariance = toeplitz.dense(metric)
+    covariance = _LOADING * np.eye(len(weights), dtype=complex)
+    if lags is not None:
+        received = toeplitz.dense(lags) if lags.ndim == 1 else lags
+        level = (lags[0] if lags.ndim == 1 else lags.diagonal().mean()).real
+        covariance += received / level if level > 0 else 0
     targets = covariance @ wanted
     fitted = np.zeros(weights.shape, complex)
     for chain, rows in enumerate(wired.T):
-        first, last = np.flatnonzero(rows)[[0, -1]]
-        run = slice(first, last + 1)
-        # A line array's covariance is the same for every run of antennas.
-        part, target = covariance[run, run], targets[run, chain]
+        part, target = covariance[np.ix_(rows, rows)] if subarrays else covariance, targets[rows, chain]
         best = np.linalg.solve(part, target) if subarrays else wanted[:, chain]
-        fitted[run, chain] = _phases(part, target, best, phase_bits) if phase_bits else best
-        if not fitted[run, chain].any():
-            fitted[run, chain] = 1
+        fitted[rows, chain] = _phases(part, target, best, phase_bits) if phase_bits else best
+        if not fitted[rows, chain].any():
+            fitted[rows, chain] = 1
     return _unit(fitted)
 
 
@@ -76,7 +79,9 @@ def coverage(looks: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.sum(np.abs(looks @ axes[:, gains > 1e-4].conj()) ** 2, axis=1)
 
 
-def search_weights(looks: np.ndarray, chains: int, phase_bits: int, subarrays: bool) -> np.ndarray:
+def search_weights(
+    looks: np.ndarray, chains: int, phase_bits: int, subarrays: bool, array: Array | None = None
+) -> np.ndarray:
     """(antenna, chain) weights within the hardware's limits that cover `looks` (angle, antenna).
 
     Only their span matters. Sub-arrays all point at the sub-sector. A full network starts from a comb
@@ -84,16 +89,13 @@ def search_weights(looks: np.ndarray, chains: int, phase_bits: int, subarrays: b
     each look angle and the best weights for that mix.
     """
     antennas = looks.shape[1]
-    wired = wiring(antennas, chains, subarrays)
+    wired = wiring(antennas, chains, subarrays, array)
     if subarrays:
         leading = [np.linalg.svd((looks * rows).T, full_matrices=False)[0][:, 0] for rows in wired.T]
         return _nearest(np.stack(leading, axis=1), phase_bits, wired)
-    turns = np.unwrap(np.angle(looks[:, min(1, antennas - 1)] / looks[:, 0]))
-    pitch = max(np.ptp(turns) / chains, 1.5 * np.pi / antennas)
-    comb = turns.mean() + pitch * (np.arange(chains) - (chains - 1) / 2)
+    phases = _line_comb(looks, chains) if array is None or array.is_line else _spread_beams(looks, chains)
     # Each beam starts at another phase, so that their rounding errors differ.
-    phases = np.arange(antennas)[:, None] * comb + np.arange(chains)
-    candidates = [_nearest(np.exp(1j * phases), phase_bits, wired)]
+    candidates = [_nearest(np.exp(1j * (phases + np.arange(chains))), phase_bits, wired)]
     for _ in range(_COVER_ROUNDS):
         weights = candidates[-1].copy()
         mix = np.linalg.lstsq(weights, looks.T, rcond=1e-4)[0]
@@ -102,3 +104,22 @@ def search_weights(looks: np.ndarray, chains: int, phase_bits: int, subarrays: b
             weights[:, chain] = _nearest(left @ mix[chain].conj(), phase_bits, wired[:, chain])
         candidates.append(weights)
     return max(candidates, key=lambda each: coverage(looks, each).min())
+
+
+def _line_comb(looks: np.ndarray, chains: int) -> np.ndarray:
+    """(antenna, chain) the phases of evenly spaced beams, at least 3/4 of a beamwidth apart."""
+    antennas = looks.shape[1]
+    turns = np.unwrap(np.angle(looks[:, min(1, antennas - 1)] / looks[:, 0]))
+    pitch = max(np.ptp(turns) / chains, 1.5 * np.pi / antennas)
+    return np.arange(antennas)[:, None] * (turns.mean() + pitch * (np.arange(chains) - (chains - 1) / 2))
+
+
+def _spread_beams(looks: np.ndarray, chains: int) -> np.ndarray:
+    """(antenna, chain) the phases of the looks that pivoted Gram-Schmidt picks, which are far apart."""
+    left, beams = looks.copy(), []
+    for _ in range(chains):
+        pick = np.linalg.norm(left, axis=1).argmax()
+        beams.append(np.angle(looks[pick]))
+        axis = _unit(left[pick])
+        left -= np.outer(left @ axis.conj(), axis)
+    return np.stack(beams, axis=1)
