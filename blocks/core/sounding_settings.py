@@ -1,31 +1,125 @@
 """The part of [system] that describes what the users send."""
 
-from functools import cached_property
+import json
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.dsp.sounding import pilots
+from scattermap.blocks.dsp.sounding.base import ChipSounding, Sounding
+from scattermap.blocks.dsp.sounding.ofdm import OfdmSounding
+
+MAX_USERS = MAX_TAPS = 512
+MAX_CHIPS = 2048
+MAX_SUBCARRIERS = 2**14
+_OFDM_KEYS = (
+    "srs",
+    "subcarriers",
+    "subcarrier_hz",
+    "frequencies_hz",
+    "null_subcarriers",
+    "delay_window",
+    "delay_margin",
+)
 
 
 class SoundingSettings(Settings):
-    users: int = param(8, "Users, each with a pilot (K)", ge=1, le=512)
-    taps: int = param(32, "Channel memory (L)", unit="chips", ge=1, le=512)
-    burst_length: int = param(32, "Training samples in a search burst (T)", unit="chips", ge=2, le=2048)
-    fast_length: int = param(32, "Training samples in a fast burst (T_fast)", unit="chips", ge=1, le=2048)
+    users: int = param(8, "Users, each with a pilot (K)", ge=1, le=MAX_USERS)
+    taps: int = param(32, "Channel memory (L)", unit="chips", ge=1, le=MAX_TAPS)
+    burst_length: int = param(32, "Training samples in a search burst (T)", unit="chips", ge=1)
+    fast_length: int = param(32, "Training samples in a fast burst (T_fast)", unit="chips", ge=1)
     pilots: str | np.ndarray = param("kasami", "A code family, or a file of (users, chips)", path=True)
     payload: int = param(0, "Data symbols from each user in a fast burst", ge=0, le=8192)
     modulation: Literal["qpsk", "16qam"] = param("qpsk", "The payload's constellation")
+    srs: str | dict[str, Any] = param("", "OFDM: a JSON file of 5G SRS resources, or its tables", path=True)
+    subcarriers: int = param(
+        0, "OFDM: subcarriers of the channel estimates; 0 for chips", ge=0, le=MAX_SUBCARRIERS
+    )
+    subcarrier_hz: float | None = param(None, "OFDM: the estimates' spacing", unit="Hz", gt=0, le=1e12)
+    frequencies_hz: str | list[float] = param(
+        [], "OFDM: each estimate's frequency, if they are uneven; or a file of them", unit="Hz", path=True
+    )
+    null_subcarriers: list[int] | list[list[int]] = param(
+        [], "OFDM: subcarriers without an estimate, from 0; or such a list for each user"
+    )
+    delay_window: list[int] | None = param(
+        None,
+        "OFDM: the first and the last delay, which set taps",
+        unit="1/bandwidth",
+        min_length=2,
+        max_length=2,
+    )
+    # A ray on the window's edge leaves at most 1 / (pi^2 margin) of its energy outside: 1.3% for 8.
+    delay_margin: int = param(
+        8, "OFDM: samples that are kept on each side of the delays", ge=0, le=MAX_SUBCARRIERS
+    )
+
+    @field_validator("srs")
+    @classmethod
+    def _read_srs(cls, given: str | dict[str, Any]) -> str | dict[str, Any]:
+        if not given or isinstance(given, dict):
+            return given
+        from scattermap.blocks.core.files.srs_files import read_srs
+
+        return read_srs(Path(given).expanduser())
+
+    @field_validator("frequencies_hz")
+    @classmethod
+    def _read_frequencies(cls, given: str | list[float]) -> list[float]:
+        if isinstance(given, str):
+            from scattermap.blocks.core.files.frequency_files import read_frequencies
+
+            given = read_frequencies(Path(given).expanduser())
+        if len(given) > MAX_SUBCARRIERS or np.any(np.diff(given) <= 0):
+            raise ValueError(f"should be in ascending order, each once, and at most {MAX_SUBCARRIERS:,}")
+        return given
 
     @model_validator(mode="after")
     def _check_sounding(self) -> Self:
+        if self.srs or self.subcarriers or self.frequencies_hz:
+            return self._follow_ofdm()
+        for key in ("subcarrier_hz", "null_subcarriers", "delay_window"):
+            if getattr(self, key):
+                raise ValueError(
+                    f"{key} is for OFDM: give --csi or --srs, or set system.subcarriers or system.srs"
+                )
+        for key, least in (("burst_length", 2), ("fast_length", 1)):
+            if not least <= getattr(self, key) <= MAX_CHIPS:
+                raise ValueError(
+                    f"{key} should be from {least} to {MAX_CHIPS} chips (got {getattr(self, key)})"
+                )
         if 0 < self.payload < self.taps:
             raise ValueError(f"payload ({self.payload}) must be 0, or at least taps ({self.taps})")
         return self
+
+    def _follow_ofdm(self) -> Self:
+        """The sizes follow from the sounding, whatever a flowgraph for chips has left in them."""
+        if self.payload:
+            raise ValueError("payload: data symbols are built for chips only, not for OFDM")
+        if self.delay_window and not 0 <= self.delay_window[1] - self.delay_window[0] < MAX_TAPS:
+            raise ValueError(f"delay_window should be [first, last], and span 1 to {MAX_TAPS} taps")
+        ofdm = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *_OFDM_KEYS)}, default=str))
+        if ofdm.users > MAX_USERS:
+            raise ValueError(f"srs: has {ofdm.users} ports, past the limit of {MAX_USERS}")
+        sizes = {"users": ofdm.users, "taps": ofdm.taps, "subcarriers": ofdm.subcarriers}
+        vars(self).update(sizes, burst_length=ofdm.length, fast_length=ofdm.length, sounding=ofdm)
+        return self
+
+    @cached_property
+    def sounding(self) -> Sounding:
+        """What each user's burst looks like at any delay."""
+        return ChipSounding(self.chips, self.taps)
+
+    @property
+    def ofdm(self) -> OfdmSounding | None:
+        """`sounding`, if it is on subcarriers."""
+        sounding = vars(self).get("sounding")
+        return sounding if isinstance(sounding, OfdmSounding) else None
 
     @property
     def fast_samples(self) -> int:
@@ -35,6 +129,8 @@ class SoundingSettings(Settings):
     @cached_property
     def chips(self) -> np.ndarray:
         """(user, chip) complex pilots, taps - 1 precursors first."""
+        if self.ofdm:
+            raise InputError("it is built for pilots of chips, but the system's sounding is OFDM")
         length = self.taps - 1 + max(self.burst_length, self.fast_length)
         if isinstance(self.pilots, np.ndarray):
             return self._checked_chips(self.pilots, length, "pilots")
@@ -67,4 +163,62 @@ class SoundingSettings(Settings):
 
     def training(self, length: int) -> np.ndarray:
         """(user, tap, time) what each tap carries in a burst of `length`: y = sum h[k, l] training[k, l]."""
-        return pilots.delayed(self.chips, self.taps, length)
+        return self.sounding.training(length)
+
+
+# Uneven tones cost an SVD, and an experiment makes thousands of systems that share one.
+@lru_cache(maxsize=4)
+def _ofdm(settings: str) -> OfdmSounding:
+    system = SoundingSettings.model_construct(**json.loads(settings))
+    delays = (system.delay_window[0], system.delay_window[1]) if system.delay_window else None
+    if not system.srs:
+        return _estimates(system, delays)
+    from scattermap.blocks.core.files.srs_files import parse_srs
+    from scattermap.blocks.dsp.sounding.srs_sounding import SrsSounding
+
+    config = parse_srs(system.srs, "srs")
+    if system.frequencies_hz or system.null_subcarriers:
+        raise InputError("frequencies_hz and null_subcarriers are for channel estimates, not for SRS")
+    if system.subcarrier_hz not in (None, config.carrier.spacing_hz):
+        raise InputError(
+            f"subcarrier_hz is {system.subcarrier_hz:g}, but srs has {config.carrier.spacing_hz:g}"
+        )
+    return SrsSounding(config, delays, system.delay_margin)
+
+
+def _estimates(system: SoundingSettings, delays: tuple[int, int] | None) -> OfdmSounding:
+    count = len(system.frequencies_hz) or system.subcarriers
+    if system.subcarriers not in (0, count):
+        raise InputError(
+            f"frequencies_hz lists {count} frequencies, but there are {system.subcarriers} subcarriers"
+        )
+    frequencies, bandwidth_hz = (
+        np.arange(count) / count,
+        system.subcarrier_hz and count * system.subcarrier_hz,
+    )
+    period = count
+    if len(system.frequencies_hz) > 1:
+        listed = np.array(system.frequencies_hz)
+        step = float(np.median(np.diff(listed)))
+        bandwidth_hz = float(np.ptp(listed)) + step
+        frequencies, period = (listed - listed[0]) / bandwidth_hz, round(bandwidth_hz / step)
+    nulls: list[Any] = system.null_subcarriers
+    if not nulls or isinstance(nulls[0], int):
+        nulls = [nulls] * system.users
+    if len(nulls) != system.users:
+        raise InputError(f"null_subcarriers has {len(nulls)} lists, but there are {system.users} users")
+    used = {key: np.setdiff1d(np.arange(count), key) for key in set(map(tuple, nulls))}
+    if any(not len(own) or len(own) + len(set(key)) != count for key, own in used.items()):
+        raise InputError(
+            f"null_subcarriers should be from 0 to {count - 1}, and leave each user a subcarrier"
+        )
+    if delays is None:
+        # Cyclic prefixes are up to a quarter of the symbol, and channels are shorter than those.
+        taps = min(period, max(period // 4, 32), MAX_TAPS)
+        delays = -(taps // 8), taps - 1 - taps // 8
+    elif delays[1] - delays[0] >= period:
+        raise InputError(
+            f"delay_window spans {delays[1] - delays[0] + 1} taps, but the subcarriers tell only {period} apart"
+        )
+    own = [used[tuple(each)] for each in nulls]
+    return OfdmSounding.of_estimates(frequencies, bandwidth_hz, own, delays, system.delay_margin)
