@@ -9,19 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from scattermap.blocks.core.errors import InputError, suggest
+from scattermap.blocks.core.files import response_tables
 from scattermap.blocks.core.files.array_files import SUFFIXES, stored_arrays
-from scattermap.blocks.core.files.tables import MAX_VALUES, read_headed_table
+from scattermap.blocks.core.files.tables import MAX_VALUES, name_and_unit, read_columns, read_named_columns
 from scattermap.blocks.dsp.array.geometry import SAME_PLACE, Array, Element
 
 LIGHT_MPS = 299_792_458.0
 MAX_ANTENNAS = 4096
-WIDEST_SPACING = 8.0
-"""Wavelengths, as for `system.spacing`. A table that is sparser than this is in some other unit."""
-CLOSEST_SPACING = 0.1
-"""Wavelengths. Real elements do not fit closer, and half a wavelength above 1.5 GHz is less in metres."""
+SPACINGS = (0.02, 8.0)
+"""Wavelengths between neighbours. Outside these, a unit or the carrier is wrong."""
+USUAL_SPACINGS = (0.1, 2.0)
+"""The same for a table that names no unit. Half a wavelength is under 0.1 in metres from 1.5 GHz up, and
+over 2 in millimetres up to 75 GHz."""
 
-_METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
-_WAVELENGTHS = ("", "wavelengths", "wavelength", "wl", "lambda", "λ")
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "inch": 0.0254}
+_COLUMNS = {axis: rf"(pos_?|position_?)?{axis}(_?pos|_position)?" for axis in "xyz"}
+_COLUMNS["slant"] = r"(slant|pol|polari[sz]ation)(_angle)?"
 _FORMS = {"line": ("spacing",), "panel": ("spacing", "slant"), "circle": ("spacing", "radius")}
 _SHORT_FORM = re.compile(r"\s*(line|panel|circle)\s*[: ]\s*(\d+(?:\s*x\s*\d+)*)\s*(?:[, ](.*))?")
 _EXAMPLES = "line:16, panel:8x8, panel:4x8x2,spacing=0.5x0.8 or circle:5,radius=0.4"
@@ -39,7 +42,7 @@ def read_array(
 ) -> Array:
     """`spacing` serves a short form that gives none, and `carrier_hz` turns lengths into wavelengths."""
     if isinstance(described, np.ndarray):
-        return _from_columns("array", described, element)
+        return _from_columns("array", described, element, SPACINGS)
     if form := _SHORT_FORM.fullmatch(described.lower().replace("×", "x")):
         return _from_short_form(f"array '{described}'", form, spacing, element, carrier_hz)
     path = Path(described).expanduser()
@@ -85,12 +88,14 @@ def _from_short_form(
         usual = [-45.0, 45.0] if sizes[2:] == [2] else [0.0]
         slants = tuple(numbers("slant", usual, (len(usual),)))
         array = Array.panel(sizes[0], sizes[1], slants, (steps[0], steps[-1]), element)
-    return _checked(where, array) if options else array
+    return _checked(where, array, SPACINGS) if options else array
 
 
 def _in_wavelengths(where: str, unit: str, carrier_hz: float | None) -> float:
-    if unit in _WAVELENGTHS:
+    if unit in ("", "wavelengths"):
         return 1.0
+    if unit not in _METRES:
+        raise InputError(f"{where}: positions are in wavelengths, m, cm or mm, not in {unit}")
     if carrier_hz is None:
         raise InputError(f"{where}: lengths in {unit} need the carrier frequency; set system.carrier_hz")
     return _METRES[unit] * carrier_hz / LIGHT_MPS
@@ -98,8 +103,6 @@ def _in_wavelengths(where: str, unit: str, carrier_hz: float | None) -> float:
 
 @lru_cache(maxsize=8)
 def _from_file(path: Path, version: object, element: Element, carrier_hz: float | None) -> Array:
-    from scattermap.blocks.core.files import response_tables
-
     where = str(path)
     if path.suffix.lower() in SUFFIXES:
         named = named_arrays(path, ("positions_wavelengths", "positions_m", "slant_deg", "carrier_hz"))
@@ -107,13 +110,20 @@ def _from_file(path: Path, version: object, element: Element, carrier_hz: float 
             return _from_named(where, named, element, carrier_hz)
         if named := named_arrays(path, ("responses", "azimuth_deg", "elevation_deg")):
             return response_tables.from_named(where, named)
-    headings, table = read_headed_table(path)
-    if not headings:
-        return _from_columns(where, table, element)
-    names = [re.sub(r"[\W_]", "", each.casefold()) for each in headings]
-    if response_tables.has_angles(names) and not any(map(_axis, names)):
-        return response_tables.from_table(where, headings, table)
-    return _from_headed(where, headings, names, table, element, carrier_hz)
+    columns = read_columns(path, _is_known)
+    if not any(column.heading for column in columns):
+        table = np.column_stack([column.values for column in columns])
+        if table.shape[1] == 4 and len(table) > 2 and np.all(np.diff(table[:, 0]) == 1):
+            raise InputError(f"{where}: the first of four columns seems to count the rows; give headings")
+        return _from_columns(where, table, element, USUAL_SPACINGS)
+    if response_tables.has_angles(columns) and not any(column.name in tuple("xyz") for column in columns):
+        return response_tables.from_table(where, columns)
+    return _from_headed(path, element, carrier_hz)
+
+
+def _is_known(heading: str) -> bool:
+    name = name_and_unit(heading)[0]
+    return any(re.fullmatch(each, name) for each in (*_COLUMNS.values(), *response_tables.ANGLES))
 
 
 def named_arrays(path: Path, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -141,53 +151,30 @@ def _from_named(
     if key == "positions_m":
         own_hz = float(named["carrier_hz"].real.flat[0]) if "carrier_hz" in named else None
         places = places * _in_wavelengths(where, "m", carrier_hz or own_hz)
-    return _from_columns(where, np.column_stack([places, np.broadcast_to(slants, len(places))]), element)
+    return _from_columns(
+        where, np.column_stack([places, np.broadcast_to(slants, len(places))]), element, SPACINGS
+    )
 
 
-def _axis(name: str) -> tuple[str, str] | None:
-    """The axis and the unit that a heading names."""
-    found = re.fullmatch(r"(?:pos|position)?([xyz])(?:pos|position)?(?:in(?=.))?(.*)", name)
-    return (found[1], found[2]) if found and found[2] in (*_METRES, *_WAVELENGTHS) else None
-
-
-def _from_headed(
-    where: str,
-    headings: list[str],
-    names: list[str],
-    table: np.ndarray,
-    element: Element,
-    carrier_hz: float | None,
-) -> Array:
-    columns: dict[str, np.ndarray] = {}
-    for heading, name, values in zip(headings, names, table.T, strict=True):
-        if axis := _axis(name):
-            key, values = axis[0], values * _in_wavelengths(where, axis[1], carrier_hz)
-        elif slant := re.fullmatch(r"(?:slant|pol|polari[sz]ation)(?:angle)?(deg|degrees|rad|)", name):
-            key, values = "slant_deg", values * (180 / np.pi if slant[1] == "rad" else 1)
-        elif re.fullmatch(
-            r"|unnamed0|n|no|id|index|(ant|antenna|port|element|ch|channel)(id|no|index|number)?", name
-        ):
-            key = "antenna"
-        else:
-            raise InputError(
-                f"{where}: the column {heading!r:.40} is unknown; an array has x, y and z (in wavelengths, "
-                "or as x_m or x_mm), and perhaps slant_deg and antenna"
-            )
-        if key in columns and key != "antenna":
-            raise InputError(f"{where}: two columns give {key}; keep one")
-        columns[key] = values
-    if not columns.keys() & set("xyz"):
+def _from_headed(path: Path, element: Element, carrier_hz: float | None) -> Array:
+    where, columns = str(path), read_named_columns(path, _COLUMNS)
+    slant = columns.pop("slant", None)
+    if not columns:
         raise InputError(f"{where}: has none of the columns x, y and z")
-    table = np.column_stack([columns.get(key, np.zeros(len(table))) for key in (*"xyz", "slant_deg")])
-    if "antenna" in columns:
-        numbers = columns["antenna"].real
-        if not np.array_equal(np.sort(numbers), numbers.min() + np.arange(len(numbers))):
-            raise InputError(f"{where}: the antennas' numbers repeat or skip; give one row for each antenna")
-        table = table[np.argsort(numbers)]
-    return _from_columns(where, table, element)
+    units = {each.unit for each in columns.values() if each.values.any()}
+    if "" in units and len(units) > 1:
+        raise InputError(f"{where}: only some of x, y and z name their unit; name it for each")
+    table = np.zeros((len(next(iter(columns.values())).values), 4))
+    for name, column in columns.items():
+        table[:, "xyz".index(name)] = column.values * _in_wavelengths(where, column.unit, carrier_hz)
+    if slant is not None:
+        if slant.unit not in ("", "deg", "rad"):
+            raise InputError(f"{where}: a slant is in degrees or radians, not in {slant.unit}")
+        table[:, 3] = np.rad2deg(slant.values) if slant.unit == "rad" else slant.values
+    return _from_columns(where, table, element, USUAL_SPACINGS if "" in units else SPACINGS)
 
 
-def _from_columns(where: str, table: np.ndarray, element: Element) -> Array:
+def _from_columns(where: str, table: np.ndarray, element: Element, spacings: tuple[float, float]) -> Array:
     if table.ndim == 2 and len(table) in (3, 4) and table.shape[1] > 4:
         table = table.T
     if table.ndim != 2 or table.shape[1] not in (3, 4) or table.dtype.kind not in "iuf" or not len(table):
@@ -201,13 +188,11 @@ def _from_columns(where: str, table: np.ndarray, element: Element) -> Array:
         raise InputError(
             f"{where}: antenna {np.argwhere(~np.isfinite(table))[0, 0]} (from 0) has NaN or infinity"
         )
-    if table.shape[1] == 4 and len(table) > 2 and np.all(np.diff(table[:, 0]) == 1) and table[0, 0] in (0, 1):
-        if np.ptp(table[:, 3]) < WIDEST_SPACING and table[:, 1:3].any():
-            raise InputError(f"{where}: the first of four columns seems to count the rows; give headings")
-    return _checked(where, Array(table[:, :3], table[:, 3] if table.shape[1] == 4 else None, element))
+    slants = table[:, 3] if table.shape[1] == 4 else None
+    return _checked(where, Array(table[:, :3], slants, element), spacings)
 
 
-def _checked(where: str, array: Array) -> Array:
+def _checked(where: str, array: Array, spacings: tuple[float, float]) -> Array:
     """Refuse the spacings that a wrong unit gives, and a port that is listed twice."""
     places, nearest = array.positions, []
     for port, place in enumerate(places):
@@ -222,14 +207,15 @@ def _checked(where: str, array: Array) -> Array:
         if not together.all():
             nearest.append(apart[~together].min())
     usual = float(np.median(nearest)) if nearest else 0.5
-    # Half a wavelength at 28 GHz is 5.4 mm, which would pass for a sparse array.
-    if usual > WIDEST_SPACING / 2 and not (array.is_line and "'" in where and usual <= WIDEST_SPACING):
-        cause = "millimetres or centimetres? Head the columns x_mm, y_mm and z_mm"
-    elif usual < CLOSEST_SPACING:
-        cause = "metres? Head the columns x_m, y_m and z_m"
-    else:
+    if spacings[0] <= usual <= spacings[1]:
         return array
+    unit, name = ("mm", "millimetres") if usual > 1 else ("m", "metres")
+    remedy = (
+        f"For {name}, head the columns x_{unit}, y_{unit} and z_{unit}, and set system.carrier_hz. "
+        "If they are wavelengths, head them x_wavelengths and so on"
+        if spacings == USUAL_SPACINGS
+        else "Check their unit, and that any system.carrier_hz is in Hz"
+    )
     raise InputError(
-        f"{where}: neighbouring antennas are {usual:.3g} wavelengths apart. Are the positions in {cause}, "
-        "and set or check system.carrier_hz"
+        f"{where}: neighbouring antennas are {usual:.3g} wavelengths apart; are the positions in {name}? {remedy}"
     )

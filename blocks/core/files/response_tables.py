@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.tables import Column
 from scattermap.blocks.dsp.array.measured import MeasuredArray
 
 FEWEST_AZIMUTHS = 4
@@ -12,32 +13,30 @@ FEWEST_AZIMUTHS = 4
 LEAST_LIKENESS = 0.6
 """A line's responses half a beamwidth apart correlate by 2 / pi, and a spline cannot bridge more."""
 
-_AZIMUTH = re.compile(r"(?:azimuth|az|angle|aoa)(deg|degrees|rad|)")
-_ELEVATION = re.compile(r"(?:elevation|el)(deg|degrees|rad|)")
+ANGLES = ("azimuth|az|angle|aoa", "elevation|el")
 _PARTS = {"re": "re", "real": "re", "i": "re", "im": "im", "imag": "im", "q": "im"}
 _PARTS |= {"db": "db", "mag": "size", "magnitude": "size", "amplitude": "size", "abs": "size"}
 _PARTS |= {"phase": "deg", "deg": "deg", "rad": "rad"}
 
 
-def has_angles(names: list[str]) -> bool:
-    return any(map(_AZIMUTH.fullmatch, names))
+def has_angles(columns: list[Column]) -> bool:
+    return any(re.fullmatch(ANGLES[0], column.name) for column in columns)
 
 
-def from_table(where: str, headings: list[str], table: np.ndarray) -> MeasuredArray:
+def from_table(where: str, columns: list[Column]) -> MeasuredArray:
     """A row for each direction. Each antenna has one complex column, or two real ones."""
-    angles = {_AZIMUTH: np.zeros(len(table)), _ELEVATION: np.zeros(len(table))}
+    angles = np.zeros((2, len(columns[0].values)))
     parts: dict[str, list[np.ndarray]] = {}
-    for heading, values in zip(headings, table.T, strict=True):
-        words = re.findall(r"[^\W\d_]+|\d+", heading.casefold())
-        for pattern in angles:
-            if found := pattern.fullmatch("".join(words)):
-                angles[pattern] = values.real * (180 / np.pi if found[1] == "rad" else 1)
-                break
-        else:
+    for column in columns:
+        axes = [axis for axis, pattern in enumerate(ANGLES) if re.fullmatch(pattern, column.name)]
+        if axes:
+            angles[axes[0]] = column.values.real * (180 / np.pi if column.unit == "rad" else 1)
+        elif not column.counts_rows:
             # The last word decides, so that the unit does in gain_0_db and phase_0_rad.
+            words = [*re.findall(r"[^\W\d_]+", column.name), column.unit]
             kind = next((_PARTS[word] for word in reversed(words) if word in _PARTS), "complex")
-            parts.setdefault(kind, []).append(values)
-    return _on_grid(where, angles[_AZIMUTH], angles[_ELEVATION], _joined(where, parts))
+            parts.setdefault(kind, []).append(column.values)
+    return _on_grid(where, angles[0], angles[1], _joined(where, parts))
 
 
 def _joined(where: str, columns: dict[str, list[np.ndarray]]) -> np.ndarray:
