@@ -1,3 +1,5 @@
+"""A detector: from a profile to the cells that hold a path. examples/own_detector.toml swaps it in."""
+
 import numpy as np
 
 from scattermap.blocks import Block, Profile, Settings, SparsityMap, param
@@ -11,6 +13,8 @@ class CellAveragingCfar(Block):
 
     class Params(Settings):
         margin_db: float = param(10.0, "How far above the mean", unit="dB", ge=0, le=60)
+
+    params: Params
 
     def process(self, frame: Profile) -> SparsityMap:
         others = (np.sum(frame.power, axis=2, keepdims=True) - frame.power) / (self.system.taps - 1)

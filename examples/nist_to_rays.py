@@ -15,16 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from scattermap.blocks import InputError
-from scattermap.blocks.core.files.atomic import replacing
-from scattermap.blocks.core.files.text import read_text
 
-MAX_BYTES = 2**30
 COLUMNS = ("time_s", "user", "delay_s", "aoa_deg", "power_db", "phase_deg")
 
 
 def links_to(path: Path, node: int) -> list[dict]:
     """The file has a JSON object on each line. Each node's first phased array stands for it."""
-    links = [json.loads(line) for line in read_text(path, MAX_BYTES).splitlines() if line.strip()]
+    links = [json.loads(line) for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
     wanted = [link for link in links if (link["RX"], link["PAA_TX"], link["PAA_RX"]) == (node, 0, 0)]
     if not wanted:
         raise InputError(f"{path}: no link ends at node {node}")
@@ -56,12 +53,14 @@ def main() -> None:
         parser.error("--step-s must be positive")
     try:
         links = links_to(options.source, options.array)
-        with replacing(options.out) as scratch, scratch.open("w", newline="") as file:
-            table = csv.writer(file)
-            table.writerow(COLUMNS)
-            for user, link in enumerate(links, 1):
-                table.writerows(rays(link, user, options.facing_deg, options.step_s))
-    except InputError as error:
+        rows = [
+            ray
+            for user, link in enumerate(links, 1)
+            for ray in rays(link, user, options.facing_deg, options.step_s)
+        ]
+        with options.out.open("w", newline="") as file:
+            csv.writer(file).writerows([COLUMNS, *rows])
+    except (InputError, OSError) as error:
         parser.error(str(error))
     except (ValueError, KeyError, TypeError) as error:
         parser.error(f"{options.source}: not a Q-D output file ({error!r})")

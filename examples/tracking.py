@@ -6,44 +6,36 @@ The sum rate is compared with that of the graph's own beam design, given each sw
 """
 
 import argparse
-from collections.abc import Iterator
 
 import numpy as np
 
-from scattermap.blocks import Beams, Frame, InputError
-from scattermap.blocks.dsp.link.rate import orthonormalizer, sum_rate
+from scattermap.blocks import Beams, Frame, InputError, Truth
 from scattermap.flowgraphs import Flowgraph, run
 
 
 def measure(graph: Flowgraph, sweeps: int) -> dict[str, object]:
-    groups = []
+    groups, true_groups = [], []
 
     def note(_: str, frame: Frame) -> None:
         if isinstance(frame, Beams):
             groups.append(frame.groups)
+        elif isinstance(frame, Truth):
+            true_groups.append(frame.groups)
 
     scores = run(graph, sweeps=sweeps, in_process=True, on_frame=note).scores
-    present, rates = map(np.array, zip(*informed(graph, sweeps), strict=True))
+    informed = graph.copy()
+    informed.set("ccm.type", "true_ccm")
+    informed_rate = run(informed, sweeps=sweeps, in_process=True).scores["sum_rate"]
+    present = np.array(true_groups) >= 0
     served = np.array(groups) >= 0
     regrouped = (np.diff(groups, axis=0) != 0) & served[1:] & served[:-1]
     return {
         "pd": scores["pd"],
-        "share of the informed sum rate": scores["sum_rate"] / rates.mean(),
+        "share of the informed sum rate": scores["sum_rate"] / informed_rate,
         "most sweeps present but not served": longest_run(present & ~served),
         "most sweeps absent but served": longest_run(served & ~present),
         "changes of group": int(regrouped.sum()),
     }
-
-
-def informed(graph: Flowgraph, sweeps: int) -> Iterator[tuple[np.ndarray, float]]:
-    """Who is present in each sweep, and the informed sum rate."""
-    plan = graph.check()
-    source, design = plan.blocks["source"], plan.blocks["beams"]
-    design.start()
-    for sweep in map(source.sweep, range(sweeps)):
-        truth, weights = sweep.truth(), design.process(sweep.statistics().covariances).weights
-        channel = truth.behind(weights @ orthonormalizer(weights), plan.system.taps)
-        yield truth.groups >= 0, sum_rate(channel, truth.noise_power)
 
 
 def longest_run(flags: np.ndarray) -> int:

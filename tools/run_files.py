@@ -3,10 +3,18 @@
 import json
 from pathlib import Path
 
-from scattermap.blocks import Beams, ChannelEstimates, Covariances, SparsityMap, System, Truth
+from scattermap.blocks import (
+    Beams,
+    ChannelEstimates,
+    Covariances,
+    Paths,
+    SparsityMap,
+    System,
+    Transmitters,
+    Truth,
+)
 from scattermap.blocks.core.files.atomic import replacing
 from scattermap.flowgraphs import Result, Summary
-from scattermap.tools.pictures import save_map
 
 
 def save(folder: Path, system: System, summary: Summary) -> dict[str, Path]:
@@ -23,9 +31,25 @@ def save(folder: Path, system: System, summary: Summary) -> dict[str, Path]:
         return paths
     estimates = summary.latest(ChannelEstimates)
     # With a delay in the loop, the last estimates were made behind older beams than these.
-    channel = estimates.channel if estimates and estimates.bursts.beams.sweep == beams.sweep else None
-    result = Result.of(system, found, covariances, beams, channel)
-    paths |= {"result": folder / "result.npz", "picture": folder / "map.png"}
-    result.save(paths["result"])
-    save_map(paths["picture"], system, result, summary.latest(Truth))
+    if estimates and estimates.bursts.beams.sweep != beams.sweep:
+        estimates = None
+    result = Result.of(
+        system,
+        found,
+        covariances,
+        beams,
+        estimates.channel if estimates else None,
+        response=estimates.response if estimates else None,
+        paths=summary.latest(Paths),
+        transmitters=summary.latest(Transmitters),
+        warnings=summary.warnings,
+    )
+    names = {"result": "result.npz", "for MATLAB": "result.mat"}
+    if result.path_user is not None:
+        names["paths"] = "paths.csv"
+    for what, name in names.items():
+        paths[what] = folder / name
+        result.save(paths[what])
+    paths["picture"] = folder / "map.png"
+    result.plot(paths["picture"], summary.latest(Truth))
     return paths

@@ -1,6 +1,6 @@
 """Opens what `acquire` is given, and takes the system's sizes from it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike, fspath
 from pathlib import Path
@@ -9,8 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from scattermap.blocks import Bursts, InputError, Samples, Sweep, System
+from scattermap.blocks.core.array_settings import ArraySettings
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.files.pilot_files import checked_pilots, read_pilots
+from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.sounding.pilots import FAMILIES
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.layout import BURST_AXES, Expected, parse_axes
@@ -56,7 +58,7 @@ class Inputs:
         self,
         graph: Flowgraph,
         overrides: Overrides,
-        recording: Data,
+        recording: Data | Sequence[str | PathLike[str]],
         pilots: Data,
         fast: Data | None,
         files: ExitStack,
@@ -65,14 +67,17 @@ class Inputs:
         self._table, self._fixed = graph.system, set(overrides.keys_of("system"))
         overrides.apply(graph, to_system=True)
         self._chips = self._use_pilots(pilots)
+        self._array = self._described_array()
         source = graph.blocks.get("source")
         written = source.params if source and source.type == "recording" else {}
         options = overrides.file_options("source", {k: v for k, v in written.items() if k != "path"})
         expected = self._expected()
         # Raw IQ has no channel count, so it takes the flowgraph's unless that is only a shipped default.
-        if _is_own(graph):
+        if self._array:
+            expected = expected._replace(usual_antennas=self._array.antennas)
+        elif _is_own(graph):
             expected = expected._replace(usual_antennas=self._size("antennas"))
-        self.recording = open_recording(_given(recording), options, expected, files, self.notes)
+        self.recording = open_recording(_files_or_array(recording), options, expected, files, self.notes)
         self.port = self._use_sizes(self.recording)
         self.fast = None if fast is None else self._open_fast(fast, options, overrides, files)
         if fast is None and overrides.keys_of("fast"):
@@ -103,6 +108,14 @@ class Inputs:
     def _prefer(self, name: str, value: Any) -> None:
         if name not in self._fixed:
             self._table[name] = value
+
+    def _described_array(self) -> Array | None:
+        if not len(self._table.get("array", "")):
+            return None
+        own = ArraySettings.model_fields.keys() - ({"antennas", "chains"} - self._fixed)
+        return ArraySettings.parse(
+            {key: self._table[key] for key in own & self._table.keys()}, "system"
+        ).aperture
 
     def _use_pilots(self, pilots: Data) -> int | None:
         """Their length; None for a code family, which has any."""
@@ -146,6 +159,11 @@ class Inputs:
             )
         elif longest := self._expected().longest:
             self._prefer("burst_length", min(longest, _LONGEST_BURST))
+        if self._array and self._array.antennas != antennas:
+            raise InputError(
+                f"{recording.name}: has {antennas} antennas, but the array has {self._array.antennas}; "
+                "its table needs a row for each port, and so for each polarisation"
+            )
         self._require("antennas", antennas, recording.name)
         self._prefer("chains", min(self._size("chains"), antennas))
         self._prefer("fast_length", self._size("burst_length"))
@@ -193,6 +211,13 @@ class Inputs:
         )
         self._table["fast_bursts"] = max(min(self._size("fast_bursts"), bursts.shape[0]), 1)
         return bursts
+
+
+def _files_or_array(data: Data | Sequence[str | PathLike[str]]) -> Path | list[Path] | np.ndarray:
+    if isinstance(data, list | tuple) and data and all(isinstance(each, str | PathLike) for each in data):
+        paths = [Path(fspath(each)).expanduser() for each in data]
+        return paths if len(paths) > 1 else paths[0]
+    return _given(data)  # type: ignore[arg-type]
 
 
 def _given(data: Data) -> Path | np.ndarray:

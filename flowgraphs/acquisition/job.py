@@ -1,12 +1,10 @@
 """A flowgraph's own receiver, run over a recording of the whole array."""
 
 import logging
-import shutil
-import tempfile
-import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,27 +17,31 @@ from scattermap.blocks import (
     Covariances,
     Frame,
     InputError,
+    Paths,
     RunError,
     SparsityMap,
+    Transmitters,
 )
-from scattermap.blocks.core.files.atomic import replacing
 from scattermap.blocks.core.files.sample_types import check_peak
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.opening import Recording
 from scattermap.blocks.io.recordings.streams import Stream
 from scattermap.flowgraphs.acquisition.inputs import Data, Inputs, Overrides
 from scattermap.flowgraphs.acquisition.result import Result
-from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, rewire, use_newest_beams
+from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, list_paths, rewire, use_newest_beams
+from scattermap.flowgraphs.acquisition.spool import Spool
 from scattermap.flowgraphs.engine.control.running import run
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 
 Progress = Callable[[float], None]
 
 
 def acquire(
-    recording: Data,
+    recording: Data | Sequence[str | PathLike[str]],
     pilots: Data,
     *,
+    array: Data | None = None,
     fast: Data | None = None,
     flowgraph: Flowgraph | str | Path = "live",
     settings: Mapping[str, Any] | Iterable[str] | None = None,
@@ -49,49 +51,41 @@ def acquire(
     """The receiver's state after the last sweep of a recording. Bad input raises InputError.
 
     recording: complex (bursts, antennas, T), or a file of bursts or of a stream. Each J bursts are a sweep.
+        A list of files has one for each channel.
     pilots: (users, at least taps - 1 + T), precursors first; or a file, or the name of a code family.
+    array: a table of positions (antennas, 3), a file, or a short form such as "circle:5". A line by default.
     fast: complex (bursts, antennas, T_fast), or a file. They go through the last sweep's beams.
     settings: {"system.taps": 16} or ["system.taps=16"], with the keys of `--set`.
     progress: called with the share of the work that is done, from 0 to 1.
     """
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power) as job:
-        return replace(job.run(progress), channel=job.channel.read())
+    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, array=array) as job:
+        result = job.run(progress)
+        return replace(result, **{name: np.asarray(each) for name, each in job.estimates.spools.items()})
 
 
-class Channel:
+class Estimates:
     """The estimates of the newest sweep's fast bursts. There may be any number, so they wait on disk."""
 
     def __init__(self, files: ExitStack) -> None:
-        self._file = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self.shape: tuple[int, ...] = (0,)
+        self.channel, self.response = Spool(files), Spool(files)
         self._sweep = -1
 
     def keep_only(self, sweep: int) -> None:
         if sweep != self._sweep:
-            self._file.seek(0)
-            self._file.truncate()
-            self.shape, self._sweep = (0,), sweep
+            self.channel.clear()
+            self.response.clear()
+            self._sweep = sweep
 
     def add(self, frame: ChannelEstimates) -> None:
         self.keep_only(frame.sweep)
-        self._file.write(frame.channel.astype("<c8", copy=False).data)
-        self.shape = (self.shape[0] + len(frame.channel), *frame.channel.shape[1:])
+        self.channel.add(frame.channel)
+        if frame.response is not None:
+            self.response.add(frame.response)
 
-    def read(self) -> np.ndarray | None:
-        self._file.seek(0)
-        return np.fromfile(self._file, "<c8").reshape(self.shape) if self.shape[0] else None
-
-    def append_to(self, npz: Path) -> None:
-        if self.shape[0]:
-            self._file.seek(0)
-            with (
-                zipfile.ZipFile(npz, "a") as archive,
-                archive.open("channel.npy", "w", force_zip64=True) as file,
-            ):
-                np.lib.format.write_array_header_1_0(
-                    file, {"descr": "<c8", "fortran_order": False, "shape": self.shape}
-                )
-                shutil.copyfileobj(self._file, file)
+    @property
+    def spools(self) -> dict[str, Any]:
+        """Those that hold anything, by their key in the result."""
+        return {name: each for name in ("channel", "response") if len(each := getattr(self, name))}
 
 
 class Acquisition:
@@ -99,20 +93,26 @@ class Acquisition:
 
     def __init__(
         self,
-        recording: Data,
+        recording: Data | Sequence[str | PathLike[str]],
         pilots: Data,
         fast: Data | None,
         flowgraph: Flowgraph | str | Path,
         settings: Mapping[str, Any] | Iterable[str] | None,
         noise_power: float | None,
         calibration: Path | None = None,
+        array: Data | None = None,
     ) -> None:
         self._graph = graph = (
             flowgraph.copy() if isinstance(flowgraph, Flowgraph) else Flowgraph.load(flowgraph)
         )
         overrides = Overrides(settings)
         graph.run.pop("pace", None)
-        with ExitStack() as files:
+        if array is not None:
+            if "array" in overrides.keys_of("system"):
+                raise InputError("system.array: the array is given by --array")
+            graph.system["array"] = fspath(array) if isinstance(array, PathLike) else array
+        self._warnings = WarningLog()
+        with ExitStack() as files, self._warnings.gathering(()):
             self.inputs = Inputs(graph, overrides, recording, pilots, fast, files)
             calibrate = bool(calibration or overrides.keys_of("calibrator"))
             if self.inputs.port != "samples" and overrides.keys_of("framer"):
@@ -121,6 +121,7 @@ class Acquisition:
                     "bursts; to have SigMF annotations ignored, add --set source.annotations=false"
                 )
             rewire(graph, self._frames, self.inputs.port, calibrate, fast is not None)
+            list_paths(graph)
             overrides.apply(graph, to_system=False)
             if noise_power is not None:
                 graph.set("system.noise_power", noise_power)
@@ -128,7 +129,7 @@ class Acquisition:
                 graph.set("calibrator.file", str(calibration))
             use_newest_beams(graph)
             self._check()
-            self.channel = Channel(files)
+            self.estimates = Estimates(files)
             self._files = files.pop_all()
         self._latest: dict[type[Frame], Any] = {}
         self._progress: Progress | None = None
@@ -155,24 +156,29 @@ class Acquisition:
 
     def run(self, progress: Progress | None = None) -> Result:
         self._progress = progress
-        self._survey()
-        run(self._graph, in_process=True, on_frame=self._see)
+        with self._warnings.gathering(()):
+            self._survey()
+        summary = run(self._graph, in_process=True, on_frame=self._see)
         if missing := [kind.__name__ for kind in RESULT_KINDS[:3] if kind not in self._latest]:
             raise InputError(
                 f"{self.inputs.recording.name}: holds no whole sweep, so it gave no {missing[0]}"
             )
         beams = self._latest[Beams]
-        self.channel.keep_only(beams.sweep)
-        if self.inputs.fast and self.channel.shape[0] != self.inputs.fast.shape[0]:
-            raise RunError(
-                f"only {self.channel.shape[0]} of {self.inputs.fast.shape[0]} fast bursts were estimated"
-            )
-        return Result.of(self.system, self._latest[SparsityMap], self._latest[Covariances], beams)
+        self.estimates.keep_only(beams.sweep)
+        if self.inputs.fast and (count := len(self.estimates.channel)) != self.inputs.fast.shape[0]:
+            raise RunError(f"only {count} of {self.inputs.fast.shape[0]} fast bursts were estimated")
+        return Result.of(
+            self.system,
+            self._latest[SparsityMap],
+            self._latest[Covariances],
+            beams,
+            paths=self._latest.get(Paths),
+            transmitters=self._latest.get(Transmitters),
+            warnings=[*self._warnings.texts, *summary.warnings],
+        )
 
     def save(self, result: Result, path: Path) -> None:
-        with replacing(path) as scratch:
-            result.save(scratch)
-            self.channel.append_to(scratch)
+        replace(result, **self.estimates.spools).save(path)
 
     def _survey(self) -> None:
         """Read everything once, which is quick, so that a bad value is refused before the work."""
@@ -214,8 +220,8 @@ class Acquisition:
 
     def _see(self, block: str, frame: Frame) -> None:
         if isinstance(frame, ChannelEstimates):
-            self.channel.add(frame)
-        for kind in RESULT_KINDS[:3]:
+            self.estimates.add(frame)
+        for kind in (*RESULT_KINDS[:3], Paths, Transmitters):
             if isinstance(frame, kind):
                 self.sweeps += kind is Beams and getattr(self._latest.get(kind), "sweep", -1) != frame.sweep
                 self._latest[kind] = frame

@@ -1,7 +1,10 @@
 """Turns any flowgraph into one that reads a recording: the same receiver, another front end."""
 
+import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+
+import numpy as np
 
 from scattermap.blocks import (
     Beams,
@@ -12,6 +15,7 @@ from scattermap.blocks import (
     Frame,
     InputError,
     Outputs,
+    Paths,
     Samples,
     Settings,
     Source,
@@ -51,18 +55,26 @@ class LastSweep(Block):
     outputs = {"bursts": Bursts}
 
     def start(self) -> None:
-        self._fast: list[Bursts] = []
+        # There may be any number of fast bursts, so they wait on disk.
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._sample_indices: list[int] = []
         self._sweep = 0
 
     def process(self, frame: Bursts) -> Outputs:
-        if frame.role == "fast":
-            self._fast.append(frame)
-            return None
-        self._sweep = frame.sweep
-        return frame
+        if frame.role != "fast":
+            self._sweep = frame.sweep
+            return frame
+        np.save(self._file, frame.samples)
+        self._sample_indices.append(frame.sample_index)
+        return None
 
-    def finish(self) -> Outputs:
-        return (replace(frame, sweep=self._sweep) for frame in self._fast)
+    def finish(self) -> Iterator[Bursts]:
+        self._file.seek(0)
+        for index in self._sample_indices:
+            yield Bursts(sweep=self._sweep, sample_index=index, samples=np.load(self._file), role="fast")
+
+    def close(self) -> None:
+        self._file.close()
 
 
 def rewire(
@@ -104,6 +116,24 @@ def rewire(
         graph.blocks["calibrator"] = calibrator or graph.blocks["calibrator"]
 
 
+def list_paths(graph: Flowgraph) -> None:
+    """Give the graph a table of paths if it has none. Only the last sweep's is wanted."""
+    kinds = {name: find_block(block.type) for name, block in graph.blocks.items()}
+    sent = {f"{name}.{port}": frame for name, kind in kinds.items() for port, frame in kind.outputs.items()}
+    if not any(issubclass(frame, Paths) for frame in sent.values()) and "paths" not in graph.blocks:
+        graph.add("paths", "path_finder")
+    if "paths" not in graph.blocks or graph.blocks["paths"].type != "path_finder":
+        return
+    graph.blocks["paths"].params.setdefault("every", 0)
+    read = {edge.start for edge in graph.edges}
+    for port, wanted in find_block("path_finder").inputs.items():
+        # Of several senders, the receiver's own is the last that another block reads.
+        offers = sorted((end for end in sent if issubclass(sent[end], wanted)), key=read.__contains__)
+        offers = [end for end in offers if end in read or not end.startswith("source.")]
+        if offers and all(edge.end != f"paths.{port}" for edge in graph.edges):
+            graph.connect(offers[-1], f"paths.{port}")
+
+
 def use_newest_beams(graph: Flowgraph) -> None:
     """The fast bursts must pass through the very beams that the result holds."""
     if "combiner" in graph.blocks and graph.blocks["combiner"].type == "combiner":
@@ -139,7 +169,7 @@ def _prune(graph: Flowgraph, fed_before: set[str], read_before: set[str]) -> Non
         unfed = {port for port in kind.inputs if all(edge.end != f"{name}.{port}" for edge in graph.edges)}
         lost = {port for port in unfed if f"{name}.{port}" in fed_before}
         unread = name in read_before and all(edge.source != name for edge in graph.edges)
-        if unread and not any(issubclass(sent, RESULT_KINDS) for sent in kind.outputs.values()):
+        if unread and not any(issubclass(sent, (*RESULT_KINDS, Paths)) for sent in kind.outputs.values()):
             return name != "source"
         return bool(lost) and (unfed == set(kind.inputs) or not lost <= set(kind.optional))
 

@@ -10,12 +10,25 @@ from scattermap.tools.progress import showing_progress
 
 def command(
     recording: Annotated[
-        Path, typer.Argument(help="Bursts or a stream of the whole array: .npy, .npz, .mat, SigMF or raw IQ.")
+        list[Path],
+        typer.Argument(
+            help="Bursts or a stream of the whole array: .npy, .npz, .mat, SigMF or raw IQ. "
+            "Or a file for each channel."
+        ),
     ],
     pilots: Annotated[
         str, typer.Option(metavar="FILE", help="(users, chips) in .npy, .npz, .mat or CSV, or a code family.")
     ],
-    out: Annotated[Path, typer.Option(metavar="RESULT.npz", help="Where the result goes.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="RESULT", help="Where the result goes: .npz, .mat, or .csv for the paths alone."
+        ),
+    ],
+    array: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A table of positions, or a short form such as circle:5."),
+    ] = None,
     fast: Annotated[
         Path | None,
         typer.Option(metavar="RECORDING", help="Bursts to estimate behind the last sweep's beams."),
@@ -31,29 +44,30 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="A table of each antenna's gain and phase.")
     ] = None,
     picture: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also draw the map: .png, .pdf or .svg.")
+        Path | None, typer.Option(metavar="FILE", help="Also draw the paths and beams: .png, .pdf or .svg.")
     ] = None,
 ) -> None:
-    """Run the receiver over a recording, and save its map, covariances and beams."""
+    """Run the receiver over a recording, and save its paths, map, covariances and beams."""
     from scattermap.flowgraphs.acquisition.job import Acquisition
-    from scattermap.tools.pictures import check_picture_path, save_map
 
     if picture:
+        from scattermap.flowgraphs.acquisition.picture import check_picture_path
+
         check_picture_path(picture)
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, calibration) as job:
-        taken = [recording, Path(pilots), fast, calibration, Path(flowgraph)]
+    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, calibration, array) as job:
+        taken = [*recording, Path(pilots), Path(array) if array else None, fast, calibration, Path(flowgraph)]
         for path in filter(None, (out, picture)):
             _check_destination(path, taken)
             taken.append(path)
         with showing_progress("acquiring") as progress:
             result = job.run(progress)
         if picture:
-            save_map(picture, job.system, result)
+            result.plot(picture)
         job.save(result, out)
-    system, found, paths = job.system, (result.groups >= 0).sum(), len(result.ccm_index)
+    system = job.system
     sweeps = "1 sweep" if job.sweeps == 1 else f"{job.sweeps} sweeps"
-    print(f"{sweeps}: {system.antennas} antennas, bursts of {system.burst_length} samples")
-    print(f"{found} of {system.users} users found, {paths} paths, noise power {result.noise_power:.3g}")
+    sizes = f"{system.antennas} antennas, bursts of {system.burst_length} samples"
+    print(f"{sweeps}: {sizes}, noise power {result.noise_power:.3g}\n{result}\n")
     print(f"result: {out}" + (f"\npicture: {picture}" if picture else ""))
 
 

@@ -71,7 +71,11 @@ def test_scale_does_not_matter_and_silence_is_finite(flowgraph):
     masks = [acquired(BURSTS[:5] * scale, flowgraph=flowgraph).mask for scale in (1, 1e-6, 1e6)]
     assert all(np.array_equal(mask, masks[0]) for mask in masks)
     silent = acquired(0 * BURSTS[:5], fast=0 * BURSTS, flowgraph=flowgraph)
-    assert all(np.isfinite(value).all() for value in vars(silent).values())
+    assert all(
+        np.isfinite(value).all()
+        for name, value in vars(silent).items()
+        if name != "warnings" and value is not None
+    )
     assert silent.groups.tolist() == [-1, -1]
 
 
