@@ -27,8 +27,9 @@ from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.opening import Recording
 from scattermap.blocks.io.recordings.streams import Stream
 from scattermap.flowgraphs.acquisition.inputs import Data, Inputs, Overrides
+from scattermap.flowgraphs.acquisition.path_wiring import list_paths
 from scattermap.flowgraphs.acquisition.result import Result
-from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, list_paths, rewire, use_newest_beams
+from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, rewire, use_newest_beams
 from scattermap.flowgraphs.acquisition.spool import Spool
 from scattermap.flowgraphs.engine.control.running import run
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph

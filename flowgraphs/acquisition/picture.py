@@ -174,7 +174,7 @@ def _draw_sky(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, truth:
     if "path_user" in keys:
         errors = np.hypot(keys["path_spread_deg"], keys["path_elevation_error_deg"])
         _draw_paths(axes, keys, keys["path_elevation_deg"], errors)
-    if truth is not None and truth.path_elevation_deg is not None:
+    if truth is not None and getattr(truth, "path_elevation_deg", None) is not None:
         axes.plot(truth.path_angle_deg, truth.path_elevation_deg, "x", color="black", markersize=4)
     axes.set(xlabel="azimuth (degrees)", ylabel="elevation (degrees)")
     axes.set_title(

@@ -16,17 +16,17 @@ def files(tmp_path):
     np.savez(tmp_path / "nan.npz", bursts)
 
 
-def test_writes_what_the_python_call_returns(cli, tmp_path):
+def test_writes_what_the_python_call_returns(cli, tmp_path, monkeypatch):
     options = ["--out", "new/r.npz", "--fast", "x.npy", "--picture", "map.png", "--noise-power", "2"]
     done = cli("acquire", "x.npy", "--pilots", "pilots.csv", *options, *SETTINGS)
     assert "2 of 2 users found" in done.stdout
     assert "left out" in done.stderr
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
-    wanted = acquire(
-        Cell.bursts(11), Cell.pilots, fast=Cell.bursts(11), settings=Cell.settings, noise_power=2
-    )
-    for name, value in vars(Result.load(tmp_path / "new" / "r.npz")).items():
+    monkeypatch.chdir(tmp_path)
+    wanted = acquire("x.npy", Cell.pilots, fast=Cell.bursts(11), settings=Cell.settings, noise_power=2)
+    for name, value in vars(Result.load("new/r.npz")).items():
         np.testing.assert_array_equal(value, getattr(wanted, name), name)
+    assert "left out" in wanted.warnings[0]
 
 
 @pytest.mark.parametrize(
