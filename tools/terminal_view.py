@@ -10,7 +10,7 @@ from rich.text import Text
 
 from scattermap.blocks import Beams, SparsityMap, System
 from scattermap.flowgraphs import Chain
-from scattermap.tools.pictures import group_colour
+from scattermap.flowgraphs.acquisition.palette import colour
 
 STRIP_CELLS = 30
 MOST_PATHS = 8
@@ -44,7 +44,7 @@ def _users(system: System, found: SparsityMap, beams: Beams | None, room: int) -
         cells = np.flatnonzero(found.mask[user].any(axis=1)) * STRIP_CELLS // system.angles
         strip = Text()
         for cell in range(STRIP_CELLS):
-            strip.append(*(("█", group_colour(group)) if cell in cells else ("·", "dim")))
+            strip.append(*(("█", colour(group)) if cell in cells else ("·", "dim")))
         taps = np.flatnonzero(found.mask[user].any(axis=0))
         strongest = np.sort(taps[np.argsort(-power.max(axis=0)[taps])[:MOST_PATHS]])
         paths = " ".join(f"{tap}@{system.angles_deg[power[:, tap].argmax()]:.1f}°" for tap in strongest)

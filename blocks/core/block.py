@@ -1,7 +1,7 @@
 """The block API."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, TypeAlias
 
 from scattermap.blocks.core.frames.base import Frame
@@ -30,6 +30,8 @@ class Block:
     """Each output depends on one input frame alone, so the block may be replicated."""
     digital: ClassVar[bool] = False
     """Its beams may outnumber `system.chains`, as those of a fully digital array do."""
+    background: ClassVar[bool] = False
+    """The block works beside the loop, so its process gives way to the others."""
     patient: ClassVar[bool] = False
     """The block may wait long on a device or a peer, with its own timeout. That is not taken for a hang."""
 
@@ -52,6 +54,11 @@ class Block:
         self.counters: Counter[str] = Counter()
         """Shown in the status. The count under "dropped" adds to the run's."""
         self.check()
+
+    @classmethod
+    def implied_system(cls, params: Any, system: Mapping[str, Any]) -> dict[str, Any]:
+        """The [system] settings that the block's files imply. What the `system` table sets comes first."""
+        return {}
 
     def check(self) -> None:
         """Raise InputError if the parameters do not fit the system. Runs before any process starts."""

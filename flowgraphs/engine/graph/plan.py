@@ -1,6 +1,7 @@
 """A flowgraph that has passed every check."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -53,9 +54,14 @@ def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> P
 
 
 def _plan(graph: "Flowgraph", built: Mapping[str, Block], warnings: list[str]) -> Plan:
+    for name, spec in graph.blocks.items():
+        kind = catalog.find_block(spec.type)
+        with _refusing(name, spec):
+            implied = kind.implied_system(kind.Params.parse(spec.params, name), graph.system)
+        graph.system = implied | graph.system
     system = System.parse(graph.system, "system")
     run = RunSettings.parse(graph.run, "run")
-    _ = system.chips  # Bad pilots are refused now, not by the first block that uses them.
+    _ = system.sounding  # Bad pilots are refused now, not by the first block that uses them.
     blocks = {name: built.get(name) or build(name, spec, system) for name, spec in graph.blocks.items()}
     graph.edges, idle = wiring.follow_swaps(blocks, graph.edges)
     for name in idle:
@@ -76,13 +82,18 @@ def _plan(graph: "Flowgraph", built: Mapping[str, Block], warnings: list[str]) -
 
 
 def build(name: str, spec: BlockSpec, system: System) -> Block:
-    kind = catalog.find_block(spec.type)
-    for key in spec.params.keys() & Placement.model_fields.keys() - kind.Params.model_fields.keys():
-        raise InputError(f"{name}.{key}: unknown key; did you mean 'place.{name}.{key}'?")
-    try:
-        kind.Params.parse(spec.params, name)
-        block = kind(system, **spec.params)
-    except Exception as error:
-        raise refusal(name, error, kind.Params.model_fields) from None
+    with _refusing(name, spec):
+        block = catalog.find_block(spec.type)(system, **spec.params)
     wiring.check_ports(name, block)
     return block
+
+
+@contextmanager
+def _refusing(name: str, spec: BlockSpec) -> Iterator[None]:
+    declared = catalog.find_block(spec.type).Params.model_fields
+    for key in spec.params.keys() & Placement.model_fields.keys() - declared.keys():
+        raise InputError(f"{name}.{key}: unknown key; did you mean 'place.{name}.{key}'?")
+    try:
+        yield
+    except Exception as error:
+        raise refusal(name, error, declared) from error
