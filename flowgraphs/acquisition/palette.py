@@ -14,3 +14,9 @@ def colour(number: int) -> str:
 
 def decibels(power: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(power, 1e-30))
+
+
+def strength(power: np.ndarray) -> np.ndarray:
+    """1 for the strongest, down to 0 at RANGE_DB below it."""
+    levels = decibels(power)
+    return np.clip(1 + (levels - levels.max(initial=-300)) / RANGE_DB, 0, 1)

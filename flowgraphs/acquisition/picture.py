@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from scattermap.blocks import InputError, Truth
 from scattermap.blocks.core.files.atomic import replacing
-from scattermap.flowgraphs.acquisition.palette import RANGE_DB, colour, decibels
+from scattermap.flowgraphs.acquisition.palette import RANGE_DB, colour, decibels, strength
 from scattermap.flowgraphs.acquisition.path_table import Keys, counted, headline, leading_rows
 from scattermap.flowgraphs.acquisition.raster import Raster
 
@@ -115,14 +115,8 @@ def _draw_paths(axes: Axes, keys: Keys, heights: np.ndarray, errors: np.ndarray)
     colours = [colour(user) for user in keys["path_user"][order]]
     axes.hlines(heights, across - widths, across + widths, colours, linewidth=1)
     axes.vlines(across, heights - errors, heights + errors, colours, linewidth=1)
-    areas = 10 + 70 * _strength(keys)[order] ** 2
+    areas = 10 + 70 * strength(keys["path_power"])[order] ** 2
     axes.scatter(across, heights, areas, colours, edgecolors="white", linewidths=0.6, zorder=3)
-
-
-def _strength(keys: Keys) -> np.ndarray:
-    """(path,) 1 for the strongest, down to 0 at RANGE_DB below it."""
-    levels = decibels(keys["path_power"])
-    return np.clip(1 + (levels - levels.max(initial=-300)) / RANGE_DB, 0, 1)
 
 
 def _label(axes: Axes, keys: Keys, heights: np.ndarray) -> None:
@@ -191,7 +185,10 @@ def _draw_compass(axes: Any, keys: Keys, raster: Raster) -> None:
             np.deg2rad(raster.centres[0]), gain[0].clip(-RANGE_DB), color=tint, linewidth=0.7, alpha=0.35
         )
     if "path_user" in keys:
-        bearings, lengths = np.deg2rad(keys["path_azimuth_deg"]), RANGE_DB * (_strength(keys) - 1)
+        bearings, lengths = (
+            np.deg2rad(keys["path_azimuth_deg"]),
+            RANGE_DB * (strength(keys["path_power"]) - 1),
+        )
         for row in leading_rows(keys["path_user"], keys["path_power"], MOST_LABELS):
             tint, ray = colour(keys["path_user"][row]), ([bearings[row]] * 2, [-RANGE_DB, lengths[row]])
             axes.plot(*ray, "o-", color=tint, linewidth=2, markevery=[1], markersize=13)

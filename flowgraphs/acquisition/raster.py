@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from scattermap.blocks import System
+
 # A sector this wide cannot be read off a straight axis: its two ends are neighbours.
 COMPASS_DEG = 270
 
@@ -22,6 +24,19 @@ class Raster(NamedTuple):
         index = np.zeros((len(up), len(across)), int)
         index[row, column] = np.arange(len(row))
         return cls(index, (across, up))
+
+    @classmethod
+    def of_system(cls, system: System) -> Self:
+        return cls.of(system.angles_deg, system.elevations_deg)
+
+    def by_azimuth(self, cells: np.ndarray) -> np.ndarray:
+        """(user, angle, tap) to (user, azimuth, tap), by the largest value over the elevations."""
+        return cells[:, self.index].max(axis=1) if len(self.index) > 1 else cells
+
+    def azimuth_at(self, column: np.ndarray) -> np.ndarray:
+        """In degrees, for fractional numbers of columns."""
+        low, high = self.azimuths
+        return low + (high - low) * (column + 0.5) / self.index.shape[1]
 
     @property
     def azimuths(self) -> tuple[float, float]:

@@ -6,9 +6,11 @@ import numpy as np
 
 from scattermap.blocks import Beams, Profile, SparsityMap, Symbols, System, Truth
 from scattermap.blocks.dsp.sounding.modulation import constellation
+from scattermap.flowgraphs.acquisition.palette import RANGE_DB, decibels
+from scattermap.flowgraphs.acquisition.raster import Raster
+from scattermap.flowgraphs.acquisition.result import beam_gain
 from scattermap.tools.dashboard.marks import find_marks, strongest
 from scattermap.tools.dashboard.packing import packed, packed_levels
-from scattermap.tools.pictures import RANGE_DB, decibels
 
 TILE_CELLS = (180, 48)
 SINGLE_CELLS = (720, 128)
@@ -23,7 +25,8 @@ SYMBOL_LIMIT = 1.6
 def maps(profile: Profile | SparsityMap, truth: Truth | None, system: System, users: range) -> dict[str, Any]:
     """Power over noise as bytes (user, angle, tap) on one scale, with the detections and the true paths."""
     angles, taps = SINGLE_CELLS if len(users) == 1 else TILE_CELLS
-    power = _peaks(_peaks(profile.power[users.start : users.stop], 1, angles), 2, taps)
+    raster = Raster.of_system(system)
+    power = _peaks(_peaks(raster.by_azimuth(profile.power[users.start : users.stop]), 1, angles), 2, taps)
     levels = decibels(power.astype(float) / (profile.noise_power if profile.noise_power > 0 else 1))
     # Steps of 5 dB keep the scale from flickering, and its least top keeps noise from looking like paths.
     top = 5 * int(np.ceil(levels.max(initial=LEAST_TOP_DB, where=np.isfinite(levels)) / 5))
@@ -31,26 +34,36 @@ def maps(profile: Profile | SparsityMap, truth: Truth | None, system: System, us
         "shape": levels.shape[1:],
         "range_db": [top - RANGE_DB, top],
         "levels": packed_levels(levels, top - RANGE_DB, top),
-        "marks": _marks(profile, system, users) if isinstance(profile, SparsityMap) else "",
+        "marks": _marks(profile, raster, users) if isinstance(profile, SparsityMap) else "",
         "truth": truth and _true_paths(truth, users),
     }
 
 
 def beam_patterns(beams: Beams, system: System) -> dict[str, Any]:
-    """|u(angle)^H w|² of each beam w as bytes (beam, angle), read off a zero-padded FFT of w."""
-    finer = -(-4 * system.antennas // PATTERN_POINTS)
-    points, size = finer * PATTERN_POINTS, 2 ** (16 * system.antennas).bit_length()
-    edge = system.first_angle_deg - system.angle_step_deg / 2
-    angles = edge + system.sector_deg * (np.arange(points) + 0.5) / points
-    bins = np.rint(size * system.spacing * np.sin(np.deg2rad(angles))).astype(int) % size
-    response = np.fft.fft(beams.weights.T[:MOST_BEAMS], size)[:, bins]
-    gains = _peaks(np.abs(response) ** 2 / system.antennas, 1, PATTERN_POINTS)
+    """|u(angle)^H w|² of each beam w as bytes (beam, angle)."""
+    weights = beams.weights[:, :MOST_BEAMS]
+    if system.aperture.is_line:
+        fine = _line_gains(weights, system)
+    else:
+        fine = beam_gain(system, weights)[Raster.of_system(system).index].max(axis=0).T
+    gains = _peaks(fine, 1, PATTERN_POINTS)
     return {
         "range_db": [-RANGE_DB, 0],
         "levels": packed_levels(decibels(gains), -RANGE_DB, 0),
         "beam_groups": beams.beam_group[:MOST_BEAMS].tolist(),
         "user_groups": beams.groups.tolist(),
     }
+
+
+def _line_gains(weights: np.ndarray, system: System) -> np.ndarray:
+    """(beam, angle) read off a zero-padded FFT, since a long line has lobes between the look angles."""
+    finer = -(-4 * system.antennas // PATTERN_POINTS)
+    points, size = finer * PATTERN_POINTS, 2 ** (16 * system.antennas).bit_length()
+    edge = system.first_angle_deg - system.angle_step_deg / 2
+    angles = edge + system.sector_deg * (np.arange(points) + 0.5) / points
+    bins = np.rint(size * system.spacing * np.sin(np.deg2rad(angles))).astype(int) % size
+    response = np.fft.fft(weights.T, size)[:, bins]
+    return np.abs(response) ** 2 / system.antennas
 
 
 def constellations(frame: Symbols, system: System, users: range) -> dict[str, Any]:
@@ -81,11 +94,11 @@ def _peaks(values: np.ndarray, axis: int, most: int) -> np.ndarray:
     return peaks
 
 
-def _marks(found: SparsityMap, system: System, users: range) -> str:
+def _marks(found: SparsityMap, raster: Raster, users: range) -> str:
     """Float32 rows of (user, tap, first angle, last angle)."""
-    marks = find_marks(found)
+    marks = find_marks(found, raster)
     edges = np.column_stack([marks.start, marks.start + marks.length]) - 0.5
-    rows = np.column_stack([marks.user, marks.tap, system.first_angle_deg + system.angle_step_deg * edges])
+    rows = np.column_stack([marks.user, marks.tap, raster.azimuth_at(edges)])
     return _strongest_rows(rows, marks.power, users)
 
 

@@ -3,6 +3,7 @@
 import { byId, element, plural, rebuild, setText, show } from "./dom.js";
 import { drawGraph } from "./graph.js";
 import { USERS_A_PAGE, drawMaps } from "./maps.js";
+import { drawDirections, listPaths, listWarnings } from "./paths.js";
 import { drawScores } from "./scores.js";
 import { drawBeams, drawConstellations, drawTracks, listEvents } from "./users.js";
 
@@ -67,7 +68,9 @@ function choose(changes) {
 
 function draw() {
   const panels = [
-    ["beams", state.beams, drawBeams],
+    ["paths", state.paths, listPaths],
+    ["directions", state.directions, drawDirections],
+    ["beams", state.beams && !state.directions, drawBeams],
     ["tracks", state.tracks, drawTracks],
     ["constellations", state.constellations, drawConstellations],
     ["scores", state.scores.length, drawScores],
@@ -75,6 +78,7 @@ function draw() {
   drawHeader(state);
   drawGraph(state, submit);
   listEvents(state);
+  listWarnings(state);
   for (const [name, present] of panels) show(byId(`${name}-panel`), present);
   drawMaps(state, choose);
   for (const [, present, drawPanel] of panels) if (present) drawPanel(state);

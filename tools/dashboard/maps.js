@@ -1,21 +1,13 @@
 // Each user's angle-delay map, and the choice of users.
 
 import { badge, byId, element, plural, rebuild, setText, show } from "./dom.js";
+import { paint } from "./palette.js";
 import { Plot, bytes, degrees, rows } from "./plot.js";
 
 export const USERS_A_PAGE = 16;
 
-// The same stops as `.key-scale`.
-const STOPS = [[11, 14, 21], [22, 32, 66], [37, 78, 140], [42, 160, 176], [150, 226, 150], [255, 248, 190]];
 const [MARK, TRUTH] = ["#ffb13d", "#ffffff"];
 
-const PALETTE = new Uint32Array(
-  Uint8ClampedArray.from({ length: 1024 }, (_, index) => {
-    const [place, channel] = [((index >> 2) / 256) * (STOPS.length - 1), index & 3];
-    const [below, above] = STOPS.slice(Math.floor(place));
-    return channel === 3 ? 255 : below[channel] + (above[channel] - below[channel]) * (place % 1);
-  }).buffer,
-);
 const sheet = document.createElement("canvas");
 
 export function drawMaps(state, choose) {
@@ -54,23 +46,12 @@ function describe(target, { found, beams }, user, marks) {
 
 // All users' maps in one image, one under the other, with the last tap at the top.
 function paintSheet(levels, users, angles, taps) {
-  const image = new ImageData(angles, users * taps);
-  const pixels = new Uint32Array(image.data.buffer);
-  for (let user = 0, cell = 0; user < users; user++) {
-    for (let angle = 0; angle < angles; angle++) {
-      for (let tap = 0; tap < taps; tap++) {
-        pixels[((user + 1) * taps - 1 - tap) * angles + angle] = PALETTE[levels[cell++]];
-      }
-    }
-  }
-  if (sheet.width !== image.width || sheet.height !== image.height) {
-    [sheet.width, sheet.height] = [image.width, image.height];
-  }
-  sheet.getContext("2d").putImageData(image, 0, 0);
+  paint(sheet, angles, users * taps, (angle, row) =>
+    levels[(Math.floor(row / taps) * angles + angle) * taps + taps - 1 - (row % taps)]);
 }
 
-function draw(canvas, { maps, sector, system }, index, marks, truth) {
-  const plot = new Plot(canvas, sector, [-0.5, system.taps - 0.5], { left: 20 });
+function draw(canvas, { maps, sector, system, first_delay: first }, index, marks, truth) {
+  const plot = new Plot(canvas, sector, [first - 0.5, first + system.taps - 0.5], { left: 20 });
   const [angles, taps] = maps.shape;
   plot.xAxis(degrees, { spacing: 44 });
   plot.yAxis(String, { spacing: 24, leastStep: 1 });
@@ -79,15 +60,15 @@ function draw(canvas, { maps, sector, system }, index, marks, truth) {
   pen.drawImage(sheet, 0, index * taps, angles, taps, plot.left, plot.top, plot.width, plot.height);
   Object.assign(pen, { strokeStyle: MARK, lineWidth: 1 });
   for (const [, tap, from, to] of marks) {
-    const [left, top] = [Math.round(plot.x(from)), Math.round(plot.y(tap + 0.5))];
-    const [right, bottom] = [Math.round(plot.x(to)), Math.round(plot.y(tap - 0.5))];
+    const [left, top] = [Math.round(plot.x(from)), Math.round(plot.y(first + tap + 0.5))];
+    const [right, bottom] = [Math.round(plot.x(to)), Math.round(plot.y(first + tap - 0.5))];
     pen.strokeRect(left - 0.5, top - 0.5, right - left + 1, bottom - top + 1);
   }
   const radius = plot.height > 200 ? 4 : 2.25;
   Object.assign(pen, { fillStyle: TRUTH, strokeStyle: "#000" });
   for (const [, tap, angle] of truth.filter((path) => path[2] >= sector[0] && path[2] <= sector[1])) {
     pen.beginPath();
-    pen.arc(plot.x(angle), plot.y(tap), radius, 0, 2 * Math.PI);
+    pen.arc(plot.x(angle), plot.y(first + tap), radius, 0, 2 * Math.PI);
     pen.fill();
     pen.stroke();
   }

@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from scattermap.blocks import Beams, Profile, SparsityMap, Symbols, Truth
+from scattermap.blocks import Beams, Paths, Profile, SparsityMap, Symbols, Truth
 from scattermap.flowgraphs import Chain
+from scattermap.flowgraphs.acquisition.raster import Raster
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.supervision.collector import AnyFrame
 from scattermap.flowgraphs.engine.supervision.monitor import json_safe
-from scattermap.tools.dashboard import controls, drawings
+from scattermap.tools.dashboard import controls, drawings, paths
 from scattermap.tools.dashboard.scores import ScoreHistory
 from scattermap.tools.dashboard.tracks import Tracks
 
 MOST_USERS = 16
 MOST_EVENTS = 64
+MOST_WARNINGS = 8
 
 _TOTALS = ("sweeps", "sweeps_per_s", "seconds", "dropped", "restarts", "informed")
 _BLOCK_FIGURES = ("type", "rate", "frames_per_s", "sweeps", "load", "queue", "dropped", "restarts", "starved")
@@ -23,6 +25,7 @@ _BLOCK_FIGURES = ("type", "rate", "frames_per_s", "sweeps", "load", "queue", "dr
 class State:
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
+        self._raster = Raster.of_system(chain.plan.system)
         self._scores, self._tracks = ScoreHistory(), Tracks()
         self._described: tuple[Plan, dict[str, list[controls.Control]]] | None = None
 
@@ -30,7 +33,7 @@ class State:
         """Add the newest paths to the tracks."""
         found = self._latest(SparsityMap)
         if found is not None:
-            self._tracks.add(found, self._latest(Truth), self._chain.plan.system)
+            self._tracks.add(found, self._latest(Truth), self._raster)
 
     def make(self, first: int, count: int, whole_run: bool, ended: bool) -> dict[str, Any]:
         """The state, with drawings of `count` users from `first`. What the graph lacks is None."""
@@ -45,10 +48,9 @@ class State:
             "error": str(chain.outcome) if isinstance(chain.outcome, BaseException) else None,
             "totals": {key: status[key] for key in _TOTALS} | {"recent_rate": _recent_rate(status)},
             "system": {key: getattr(system, key) for key in ("antennas", "chains", "users", "taps")},
-            "sector": [
-                system.first_angle_deg - system.angle_step_deg / 2,
-                float(system.angles_deg[-1]) + system.angle_step_deg / 2,
-            ],
+            "sector": self._raster.azimuths,
+            "first_delay": system.sounding.first_delay,
+            "warnings": status["warnings"][-MOST_WARNINGS:],
             "graph": _graph(plan, status),
             "controls": self._controls(plan),
             "scores": self._scores.series(whole_run),
@@ -61,7 +63,10 @@ class State:
         found, beams, symbols = self._latest(SparsityMap), self._latest(Beams), self._latest(Symbols)
         profile = found or self._latest(Profile)
         events = [event for event in self._chain.events() if event.user in users][-MOST_EVENTS:]
+        table, is_line = self._latest(Paths), self._raster.view == "line"
         return {
+            "paths": table and paths.table(table, system, users),
+            "directions": None if is_line else beams and paths.directions(beams, system, self._raster),
             "found": found and np.flatnonzero(found.active).tolist(),
             "maps": profile and drawings.maps(profile, self._latest(Truth), system, users),
             "beams": beams and drawings.beam_patterns(beams, system),

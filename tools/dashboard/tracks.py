@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scattermap.blocks import SparsityMap, System, Truth
+from scattermap.blocks import SparsityMap, Truth
+from scattermap.flowgraphs.acquisition.raster import Raster
 from scattermap.tools.dashboard.marks import find_marks, strongest
 from scattermap.tools.dashboard.packing import packed
 
@@ -24,12 +25,12 @@ class Tracks:
         self._found: deque[_Sample] = deque(maxlen=SAMPLES)
         self._true: deque[_Sample] = deque(maxlen=SAMPLES)
 
-    def add(self, found: SparsityMap, truth: Truth | None, system: System) -> None:
+    def add(self, found: SparsityMap, truth: Truth | None, raster: Raster) -> None:
         if _is_new(self._found, found.sweep):
-            marks = find_marks(found)
+            marks = find_marks(found, raster)
             kept = strongest(marks.user, marks.power, MOST_PATHS)
             kept = kept[found.active[marks.user[kept]]]
-            angles = system.first_angle_deg + system.angle_step_deg * marks.centre[kept]
+            angles = raster.azimuth_at(marks.centre[kept])
             self._found.append(_Sample(int(found.sweep), marks.user[kept], angles))
         if truth is not None and _is_new(self._true, truth.sweep):
             users = truth.path_index[:, 0]

@@ -1,11 +1,11 @@
 // The beams that serve the users, their tracks and events, and their constellations.
 
 import { badge, byId, element, rebuild, setText, show, userColour } from "./dom.js";
+import { NEUTRAL } from "./palette.js";
 import { Plot, bytes, degrees, rows } from "./plot.js";
 
 const MOST_GROUPS = 8;
 const MOST_EVENTS = 8;
-const NEUTRAL = "#8793a8";
 
 export function drawBeams({ beams, sector }) {
   // A group takes the colour of its first user.
