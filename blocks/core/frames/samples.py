@@ -13,6 +13,10 @@ class Samples(Frame):
     samples: np.ndarray = array("complex64", "time", "channel")
     gap: bool = False
     """Samples were lost just before this chunk, perhaps an unknown number."""
+    tuned_at: int = 0
+    """The sample index at which the radio was last restarted or retuned, which may move its phases."""
+    carrier_hz: float = 0.0
+    """The radio's tuning; 0 if it is unknown."""
 
 
 class Bursts(Frame):
@@ -28,6 +32,9 @@ class Bursts(Frame):
     first_subsector: int = 0
     rolloff: float = 0.0
     """The roll-off of the raised-cosine pulse that a delay between two taps has; 0 for a sinc."""
+    tuned_at: int = 0
+    carrier_hz: float = 0.0
+    """Both as in `Samples`."""
 
 
 class Sweep(Frame):
