@@ -1,8 +1,12 @@
 """Picks the channel model that the settings ask for."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from scattermap.blocks.channels.array_file import read_channel_arrays
+import numpy as np
+
+from scattermap.blocks.channels.array_file import array_of, read_channel_arrays
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
 from scattermap.blocks.channels.ray_file import read_rays
 from scattermap.blocks.channels.rays import RayChannel
@@ -10,6 +14,7 @@ from scattermap.blocks.channels.scattering import ScatteringChannel
 from scattermap.blocks.channels.sionna import SionnaChannel
 from scattermap.blocks.channels.taps import TapChannel
 from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.files.array_description import is_short_form
 from scattermap.blocks.core.files.array_files import SUFFIXES
 from scattermap.blocks.core.system import MAX_FRAME_VALUES, System
 
@@ -19,6 +24,8 @@ RAY_SUFFIXES = (".csv", ".tsv", ".txt")
 def load_model(system: System, settings: ChannelSettings) -> ChannelModel:
     if not settings.channel and Path(settings.scenario).suffix.lower() in (*SUFFIXES, ".csv", ".tsv"):
         raise InputError(f"scenario: {settings.scenario} is not TOML; give a channel file as source.channel")
+    if system.carrier_hz and settings.carrier_hz == ChannelSettings.model_fields["carrier_hz"].default:
+        settings = settings.model_copy(update={"carrier_hz": system.carrier_hz})
     model = _from_file(system, settings) if settings.channel else ScatteringChannel(system, settings)
     size = model.most_entries * system.antennas * max(system.fast_bursts, system.search_bursts)
     if size > MAX_FRAME_VALUES:
@@ -42,6 +49,31 @@ def _from_file(system: System, settings: ChannelSettings) -> ChannelModel:
     if settings.speed_mps is not None:
         raise InputError(f"speed_mps: {path} has its own time axis; verbatim plays that in order")
     arrays = read_channel_arrays(path)
-    if "tau" in arrays:
-        return SionnaChannel(system, settings, arrays)
-    return TapChannel(system, settings, arrays["h"])
+    model: ChannelModel = (
+        SionnaChannel(system, settings, arrays)
+        if "tau" in arrays
+        else TapChannel(system, settings, arrays["h"])
+    )
+    own = array_of(path)
+    if own is not None and not system.aperture.begins(own):
+        model.warnings.append(
+            f"{path} was made for {own}, but the system has other positions or slants, so the angles will "
+            "be wrong; set system.array to that file"
+        )
+    return model
+
+
+def implied_array(settings: ChannelSettings, system: Mapping[str, Any]) -> dict[str, Any]:
+    """`system.array` from a channel file, whose gains hold for its own array only.
+
+    That takes the place of a short form, such as a shipped flowgraph has. A table is taken as meant.
+    """
+    given = system.get("array", "")
+    if not settings.channel or not isinstance(given, str) or (given and not is_short_form(given)):
+        return {}
+    own, wanted = array_of(Path(settings.channel)), system.get("antennas")
+    if own is None:
+        return {}
+    if type(wanted) is int and 0 < wanted < own.antennas:
+        return {"array": np.column_stack([own.positions, own.slant_deg])[:wanted]}
+    return {"array": settings.channel}

@@ -20,7 +20,9 @@ class ChannelSettings(Settings):
     drift_deg: float | None = param(
         None, "Every path's drift in angle; unset keeps the scenario's", unit="deg/sweep", ge=-90, le=90
     )
-    carrier_hz: float = param(28e9, "Carrier frequency, for Doppler fading", unit="Hz", gt=0, le=1e13)
+    carrier_hz: float = param(
+        28e9, "Carrier frequency, for Doppler fading; follows system.carrier_hz", unit="Hz", gt=0, le=1e13
+    )
     sweep_s: float = param(0.02, "Emulated time from one sweep to the next", unit="s", gt=0, le=1e4)
     bandwidth_hz: float | None = param(
         None, "Chip rate for a channel file's delays; unset is the file's, or 100e6", unit="Hz", ge=1, le=1e12
@@ -50,10 +52,24 @@ class Paths(NamedTuple):
     power: np.ndarray
     reach: np.ndarray | None = None
     complete: bool = False
+    elevation_deg: np.ndarray | None = None
+    elevation_spread_deg: np.ndarray | None = None
+    delay: np.ndarray | None = None
 
     @classmethod
     def unknown(cls) -> Self:
         return cls(np.empty((0, 2), int), np.empty(0), np.empty(0), np.empty(0))
+
+
+class Arrivals(NamedTuple):
+    """A channel before it is sampled on taps: h(t) = sum over arrivals of gain delta(t - delay)."""
+
+    user: np.ndarray
+    """(arrival,) ascending."""
+    delay: np.ndarray
+    """(arrival,) in chips, or in 1 / bandwidth for OFDM. A channel file's count from the user's first."""
+    gains: np.ndarray
+    """(arrival, burst, antenna) complex64."""
 
 
 class Scene(ABC):
@@ -68,6 +84,10 @@ class Scene(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, slots: Slots) -> np.ndarray:
         """(entry, burst, antenna) the complex64 channel of each burst."""
+
+    @abstractmethod
+    def arrivals(self, rng: np.random.Generator, slots: Slots) -> Arrivals:
+        """What `draw` samples on taps, for the same draws. Users and delays do not depend on `slots`."""
 
     @abstractmethod
     def covariances(self, rng: np.random.Generator, noise_power: float) -> Covariances:

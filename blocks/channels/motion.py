@@ -4,6 +4,7 @@ import numpy as np
 
 from scattermap.blocks.channels.scenario import ScenarioUser
 from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.array.geometry import wrapped
 
 
 class Motion:
@@ -21,8 +22,9 @@ class Motion:
         if drift_deg is not None:
             self.drift_deg = np.where(self.drift_deg < 0, -drift_deg, drift_deg)
         margin = np.array([path.spread_deg / 2 for _, path in self.paths])
-        self.low_deg = np.minimum(system.angles_deg[0] + margin, self.start_deg)
-        self.high_deg = np.maximum(system.angles_deg[-1] - margin, self.start_deg)
+        self.all_round, looks_deg = system.look_grid.all_round, system.look_grid.azimuths_deg
+        self.low_deg = np.minimum(looks_deg[0] + margin, self.start_deg)
+        self.high_deg = np.maximum(looks_deg[-1] - margin, self.start_deg)
 
     def is_open(self, sweep: int) -> np.ndarray:
         """(path,) True if the user is present and the path is not blocked."""
@@ -36,8 +38,10 @@ class Motion:
         )
 
     def angles_deg(self, sweep: int) -> np.ndarray:
-        """(path,) mean angles. A path turns back at the sector's edge, and half-way through a period."""
+        """(path,) mean azimuths. A path turns back at the sector's edge, and half-way through a period."""
         steps = _bounce(np.array(sweep), np.array(self.period / 2)) if self.period else sweep
+        if self.all_round:
+            return wrapped(self.start_deg + self.drift_deg * steps)
         travelled = self.start_deg - self.low_deg + self.drift_deg * steps
         moved = self.low_deg + _bounce(travelled, np.maximum(self.high_deg - self.low_deg, 1e-9))
         return np.where(self.drift_deg * steps == 0, self.start_deg, moved)

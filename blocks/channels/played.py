@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from scattermap.blocks.channels.model import ChannelModel, ChannelSettings, Paths, Scene, Slots
+from scattermap.blocks.channels.model import Arrivals, ChannelModel, ChannelSettings, Paths, Scene, Slots
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.system import System
@@ -13,6 +13,8 @@ DEFAULT_BANDWIDTH_HZ = 100e6
 INFORMED_BLOCKS = 40
 """The informed receiver's sample covariances come from this many blocks."""
 MAX_DELAY_CHIPS = 1e9
+SIDE_LOBES = 0.1
+"""Twice the power of a uniform aperture's first side lobe, which is at -13 dB."""
 
 
 class PlayedChannel(ChannelModel):
@@ -45,7 +47,8 @@ class PlayedChannel(ChannelModel):
         return (values[..., :wanted] / peak).astype(np.complex64, copy=False)
 
     def in_chips(self, delays_s: np.ndarray, bandwidth_hz: float = DEFAULT_BANDWIDTH_HZ) -> np.ndarray:
-        delays = delays_s * (self.settings.bandwidth_hz or bandwidth_hz)
+        tap_s = None if self.system.sounding.is_chips else self.system.sounding.delay_unit_s
+        delays = delays_s / tap_s if tap_s else delays_s * (self.settings.bandwidth_hz or bandwidth_hz)
         if np.abs(delays_s).max(initial=0) > 1 or np.abs(delays).max(initial=0) > MAX_DELAY_CHIPS:
             raise InputError(
                 f"{self.name}: a delay of {np.abs(delays_s).max():g} s is too long; check its unit"
@@ -75,6 +78,12 @@ class PlayedChannel(ChannelModel):
     ) -> np.ndarray:
         """(user, tap, block, antenna) a new array of unscaled channels: of `slots`, or the informed ones."""
 
+    @abstractmethod
+    def arrivals(
+        self, rng: np.random.Generator, sweep: int, slots: Slots, users: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each user, the delays (arrival,) and unscaled gains (arrival, block, antenna) of `blocks`."""
+
     def paths(self, sweep: int, users: np.ndarray, power: np.ndarray) -> Paths:
         """The paths to find, when the unscaled channels of `users` are given these powers."""
         return Paths.unknown()
@@ -97,24 +106,43 @@ class _PlayedScene(Scene):
         channel *= self.gains.astype(np.float32)[:, None, None, None]
         return channel.reshape(len(self.entries), *channel.shape[2:])
 
+    def arrivals(self, rng: np.random.Generator, slots: Slots) -> Arrivals:
+        parts = self.model.arrivals(rng, self.sweep, slots, self.present)
+        counts = [len(delays) for delays, _ in parts]
+        none = np.empty((0, len(slots.numbers), self.model.system.antennas), np.complex64)
+        gains = np.concatenate([none, *(gains for _, gains in parts)])
+        gains *= self.gains.astype(np.float32).repeat(counts)[:, None, None]
+        return Arrivals(
+            self.present.repeat(counts), np.concatenate([[], *(each for each, _ in parts)]), gains
+        )
+
     def covariances(self, rng: np.random.Generator, noise_power: float) -> Covariances:
         blocks = self.draw(rng, None)
-        return Covariances(
-            index=self.entries,
-            lags=np.zeros((len(self.entries), blocks.shape[2])),
-            spectrum=_main_lobes(blocks, self.model.system),
-            factors=blocks.swapaxes(1, 2) / np.float32(np.sqrt(blocks.shape[1])),
-            noise_power=noise_power,
+        factors = blocks.swapaxes(1, 2) / np.float32(np.sqrt(blocks.shape[1]))
+        return Covariances.of_factors(
+            self.entries, factors, _main_lobes(blocks, self.model.system), noise_power
         )
 
 
 def _main_lobes(blocks: np.ndarray, system: System) -> np.ndarray:
     """(entry, angle) each tap's power, spread over the look angles where u^H R u is above its side lobes."""
-    antennas = system.antennas
-    periodogram = np.mean(np.abs(np.fft.fft(blocks, 2 * antennas)) ** 2, axis=1)
-    correlation = np.fft.ifft(periodogram)[:, :antennas]
-    power = correlation[:, :1].real.copy()
-    correlation[:, 0] /= 2
-    scan = (correlation @ system.steering(system.angles_deg).conj().T).real
-    scan[scan < 0.1 * scan.max(axis=1, keepdims=True, initial=0)] = 0
+    power = np.sum(np.abs(blocks) ** 2, axis=2, dtype=float).mean(axis=1, keepdims=True)
+    scan = _line_scan(blocks, system) if system.aperture.is_line else _scan(blocks, system)
+    scan[scan < SIDE_LOBES * scan.max(axis=1, keepdims=True, initial=0)] = 0
     return power * scan / np.maximum(scan.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _line_scan(blocks: np.ndarray, system: System) -> np.ndarray:
+    periodogram = np.mean(np.abs(np.fft.fft(blocks, 2 * system.antennas)) ** 2, axis=1)
+    correlation = np.fft.ifft(periodogram)[:, : system.antennas]
+    correlation[:, 0] /= 2
+    return (correlation @ system.steering(system.angles_deg).conj().T).real
+
+
+def _scan(blocks: np.ndarray, system: System) -> np.ndarray:
+    looks = system.aperture.response(system.angles_deg, system.elevations_deg).conj().astype(np.complex64)
+    scan = np.zeros((len(blocks), system.angles))
+    for row, tap in zip(scan, blocks, strict=True):
+        seen = (looks.reshape(-1, system.antennas) @ tap.T).reshape(system.angles, -1).view(np.float32)
+        row += np.einsum("ab,ab->a", seen, seen)
+    return scan

@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.array.geometry import wrapped
+
 MAX_RAYS = 2048
 
 
@@ -39,7 +42,11 @@ def pulse(delays: np.ndarray, taps: int) -> np.ndarray:
 
 
 def ray_count(spread_deg: float, antennas: int, spacing: float) -> int:
-    """How many of `spread_rays` give the covariance of a uniform angular spread to 1e-4."""
+    """How many of `spread_rays` give a line the covariance of a uniform angular spread to 1e-4.
+
+    Gauss's rule needs half as many nodes as the radians that the far end's phase turns, and a margin that
+    grows with their cube root, as for the Bessel series of a plane wave.
+    """
     phase = np.pi * spacing * (antennas - 1) * np.deg2rad(spread_deg)
     bend = np.deg2rad(spread_deg)
     return int(np.ceil(phase / 2 + 2 * phase ** (1 / 3) + 2 * bend + 1))
@@ -51,13 +58,25 @@ def spread_rays(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes / 2, weights / 2
 
 
-def nearest_look(looks_deg: np.ndarray, angle_deg: np.ndarray) -> np.ndarray:
-    """The index of the look angle nearest to each angle; -1 where it is more than a step away."""
-    distance = np.abs(looks_deg - angle_deg[:, None])
-    return np.where(distance.min(axis=1) <= looks_deg[1] - looks_deg[0], distance.argmin(axis=1), -1)
+def support(
+    system: System,
+    azimuth_deg: np.ndarray,
+    spread_deg: np.ndarray,
+    elevation_deg: np.ndarray | None = None,
+    elevation_spread_deg: np.ndarray | None = None,
+) -> np.ndarray:
+    """(path, angle) the looks within each path's spread. Its nearest column and row are always within."""
+    looks, grid = system.looks, system.look_grid
+    elevation_deg = np.zeros(len(azimuth_deg)) if elevation_deg is None else elevation_deg
+    nearest = looks.nearest(azimuth_deg, elevation_deg)
 
+    def within(apart_deg: np.ndarray, width_deg: np.ndarray, axis: int) -> np.ndarray:
+        inside = np.abs(apart_deg) <= width_deg[:, None] / 2 + 1e-9
+        inside[nearest >= 0, looks.cells[nearest[nearest >= 0], axis]] = True
+        return inside[:, looks.cells[:, axis]]
 
-def support(looks_deg: np.ndarray, angle_deg: np.ndarray, spread_deg: np.ndarray) -> np.ndarray:
-    """(path, angle) the look angles within each path's spread, and the nearest one in any case."""
-    inside = np.abs(looks_deg - angle_deg[:, None]) <= spread_deg[:, None] / 2 + 1e-9
-    return inside | (np.arange(len(looks_deg)) == nearest_look(looks_deg, angle_deg)[:, None])
+    inside = within(wrapped(grid.azimuths_deg - azimuth_deg[:, None]), spread_deg, 0)
+    if grid.rows > 1:
+        height_deg = 0 * spread_deg if elevation_spread_deg is None else elevation_spread_deg
+        inside &= within(grid.elevations_deg - elevation_deg[:, None], height_deg, 1)
+    return inside

@@ -20,13 +20,23 @@ HEADER_LINES = 100
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _DEGREES = {"deg": 1.0, "rad": 180 / pi}
+
+
+def _angles(*names: str) -> dict[str, float]:
+    return {f"{name}{unit}": factor for name in names for unit, factor in _DEGREES.items()}
+
+
 # Each column's headings, in letters and digits only, with the factor that gives its own unit.
 _HEADINGS = {
     "user": {"user": 1.0, "userid": 1.0, "ue": 1.0},
     "delay_s": {f"delay{unit}": factor for unit, factor in _SECONDS.items()},
-    "aoa_deg": {f"{name}{unit}": factor for name in ("aoa", "angle") for unit, factor in _DEGREES.items()},
+    "aoa_deg": _angles("aoa", "angle"),
+    "azimuth_deg": _angles("azimuth", "az", "aoaaz"),
+    "elevation_deg": _angles("elevation", "el", "eoa", "aoael"),
+    "zenith_deg": _angles("zenith", "zoa"),
+    "slant_deg": _angles("slant", "polarization", "polarisation"),
     "power_db": {"powerdb": 1.0, "powerdbm": 1.0, "gaindb": 1.0},
-    "phase_deg": {f"phase{unit}": factor for unit, factor in _DEGREES.items()},
+    "phase_deg": _angles("phase"),
     "time_s": {f"time{unit}": factor for unit, factor in _SECONDS.items()},
 }
 _REQUIRED = ("user", "delay_s", "aoa_deg", "power_db")
@@ -45,6 +55,9 @@ class RayList(NamedTuple):
     power_db: np.ndarray
     phase_deg: np.ndarray
     time_s: np.ndarray
+    elevation_deg: np.ndarray
+    slant_deg: np.ndarray
+    """NaN where the file gives no polarisation."""
 
 
 def read_rays(path: Path) -> RayList:
@@ -75,7 +88,14 @@ def read_rays(path: Path) -> RayList:
         raise InputError(f"{path}: {unclear}, and numbers hold both . and , so the decimal mark is unclear")
     if not users:
         raise InputError(f"{path}: holds no rays")
-    return RayList(users, *(np.array(values.get(name, np.zeros(len(users)))) for name in RayList._fields[1:]))
+    table = {name: np.array(numbers) for name, numbers in values.items()}
+    if "zenith_deg" in table:
+        table.setdefault("elevation_deg", 90 - table["zenith_deg"])
+    table.setdefault("slant_deg", np.full(len(users), np.nan))
+    rays = RayList(users, *(table.get(name, np.zeros(len(users))) for name in RayList._fields[1:]))
+    if np.abs(rays.elevation_deg).max() > 90:
+        raise InputError(f"{path}: an elevation is past ±90°; head an angle from the zenith zenith_deg")
+    return rays
 
 
 def _letters(heading: str) -> str:
@@ -114,7 +134,10 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float]]:
             columns[name] = found[0]
         elif stem in letters:
             raise InputError(f"{path}: the column '{stem}' needs a unit, as in {name}")
-        elif name in _REQUIRED:
+    if "azimuth_deg" in columns:
+        columns.setdefault("aoa_deg", columns.pop("azimuth_deg"))
+    for name in _REQUIRED:
+        if name not in columns:
             raise InputError(f"{path}: no column {name}; the header has {header!r:.200}")
     return columns
 

@@ -1,5 +1,6 @@
 """Plays a list of rays, which may change with time."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scattermap.blocks.channels.propagation import pulse
 from scattermap.blocks.channels.ray_file import RayList
 from scattermap.blocks.channels.windows import best_window
 from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.array.geometry import direction
 
 MAX_RAYS = 2000
 """A user keeps this many rays at one time: the strongest."""
@@ -25,6 +27,8 @@ class _Snapshot(NamedTuple):
     angle_deg: np.ndarray
     power: np.ndarray
     turns: np.ndarray
+    elevation_deg: np.ndarray
+    slant_deg: np.ndarray
 
 
 class _Track(NamedTuple):
@@ -36,7 +40,7 @@ class _Track(NamedTuple):
 
 
 class RayChannel(PlayedChannel):
-    """h[k, l] = sum over rays of sqrt(power) exp(j phase) sinc(l - delay) u(angle), phased at the centre.
+    """h[k, l] = sum over rays of sqrt(power) exp(j phase) sinc(l - delay) a(direction), phased at the centre.
 
     Each burst gives each ray a new random phase. With a speed, the file's phases turn by Doppler instead.
     Sweep s plays each user's last snapshot up to s x sweep_s after the first, and the file repeats.
@@ -46,7 +50,10 @@ class RayChannel(PlayedChannel):
         user = _user_numbers(rays.user, system.users)
         super().__init__(system, settings, user.max() + 1)
         power = 10 ** ((rays.power_db - rays.power_db.max()) / 10)
-        table = _Snapshot(self.in_chips(rays.delay_s), rays.aoa_deg, power, rays.phase_deg / 360)
+        power *= system.aperture.gain(rays.aoa_deg, rays.elevation_deg)
+        power *= np.sum(self._mix(rays.slant_deg) ** 2, axis=1)
+        delay, turns = self.in_chips(rays.delay_s), rays.phase_deg / 360
+        table = _Snapshot(delay, rays.aoa_deg, power, turns, rays.elevation_deg, rays.slant_deg)
         time_s = rays.time_s - rays.time_s.min()
         step_s = _usual_step(np.unique(time_s), default=np.inf)
         self.duration_s = time_s.max() + step_s
@@ -88,12 +95,24 @@ class RayChannel(PlayedChannel):
     def _energy(self, rays: _Snapshot) -> float:
         taps = pulse(rays.delay, self.system.taps).T * np.sqrt(rays.power)
         if self.speed_mps == 0:
-            taps = (taps * phasors(rays.turns)) @ self._responses(rays.angle_deg)
+            taps = (taps * phasors(rays.turns)) @ self._responses(rays)
         return float(np.sum(np.abs(taps) ** 2))
 
-    def _responses(self, angle_deg: np.ndarray) -> np.ndarray:
-        centre = self.system.spacing * (self.system.antennas - 1) / 2 * np.sin(np.deg2rad(angle_deg))
-        return (self.system.steering(angle_deg) * phasors(-centre)[:, None]).astype(np.complex64)
+    def _mix(self, slant_deg: np.ndarray) -> np.ndarray:
+        """(ray, polarization). A ray without a slant gives the first row of the array's response."""
+        array = self.system.aperture
+        slants, which = np.unique(slant_deg, return_inverse=True)
+        return np.where(np.isnan(slants)[:, None], np.eye(1, array.polarizations), array.polarized(slants))[
+            which
+        ]
+
+    def _responses(self, rays: _Snapshot) -> np.ndarray:
+        """(ray, antenna) of unit norm, with the phase 0 at the array's centre."""
+        array, mix = self.system.aperture, self._mix(rays.slant_deg)
+        mix /= np.maximum(np.linalg.norm(mix, axis=1, keepdims=True), np.finfo(float).tiny)
+        centre = direction(rays.angle_deg, rays.elevation_deg) @ array.positions.mean(axis=0)
+        responses = np.einsum("rp,rpn->rn", mix, array.response(rays.angle_deg, rays.elevation_deg))
+        return (responses * phasors(-centre)[:, None]).astype(np.complex64)
 
     def _snapshot(self, user: int, sweep: int) -> _Snapshot | None:
         track = self.tracks[user]
@@ -108,42 +127,62 @@ class RayChannel(PlayedChannel):
         assert rays is not None
         if user not in self._tables or self._tables[user][0] is not rays:
             taps = pulse(rays.delay, self.system.taps).T * np.sqrt(rays.power)
-            self._tables[user] = rays, taps.astype(np.float32, order="C"), self._responses(rays.angle_deg)
+            self._tables[user] = rays, taps.astype(np.float32, order="C"), self._responses(rays)
         return self._tables[user]
 
     def unit_gains(self, sweep: int) -> np.ndarray:
         return np.array([self._snapshot(user, sweep) is not None for user in range(self.users)], float)
+
+    def _phases(
+        self, rng: np.random.Generator, sweep: int, slots: Slots | None, users: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each user, (block, ray) phasors."""
+        count = INFORMED_BLOCKS if slots is None else len(slots.numbers)
+        snapshots = [self._table(user, sweep)[0] for user in users]
+        drawn = rng.random((count, len(users), max((len(rays.power) for rays in snapshots), default=0)))
+        for row, rays in enumerate(snapshots):
+            turns = drawn[:, row, : len(rays.power)]
+            if slots is not None and self.speed_mps is not None:
+                speeds_mps = self.speed_mps * np.cos(self.bearings[users[row], : len(rays.power)])
+                turns = rays.turns + slots.times_s[:, None] * self.settings.doppler_hz(speeds_mps)
+            yield phasors(turns)
 
     def blocks(
         self, rng: np.random.Generator, sweep: int, slots: Slots | None, users: np.ndarray
     ) -> np.ndarray:
         count = INFORMED_BLOCKS if slots is None else len(slots.numbers)
         channel = np.empty((len(users), self.system.taps, count, self.system.antennas), np.complex64)
-        tables = [self._table(user, sweep) for user in users]
-        drawn = rng.random((count, len(users), max((len(rays.power) for rays, _, _ in tables), default=0)))
-        for row, (rays, taps, responses) in enumerate(tables):
-            turns = drawn[:, row, : len(responses)]
-            if slots is not None and self.speed_mps is not None:
-                speeds_mps = self.speed_mps * np.cos(self.bearings[users[row], : len(responses)])
-                turns = rays.turns + slots.times_s[:, None] * self.settings.doppler_hz(speeds_mps)
-            gains = (taps[:, None] * phasors(turns)).reshape(-1, len(responses))
+        for row, phases in enumerate(self._phases(rng, sweep, slots, users)):
+            _, taps, responses = self._table(users[row], sweep)
+            gains = (taps[:, None] * phases).reshape(-1, len(responses))
             np.matmul(gains, responses, out=channel[row].reshape(-1, self.system.antennas))
         return channel
 
+    def arrivals(
+        self, rng: np.random.Generator, sweep: int, slots: Slots, users: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        parts = []
+        for row, phases in enumerate(self._phases(rng, sweep, slots, users)):
+            rays, _, responses = self._table(users[row], sweep)
+            gains = (phases * np.sqrt(rays.power, dtype=np.float32)).T
+            parts.append((rays.delay - rays.delay.min(), gains[:, :, None] * responses[:, None]))
+        return parts
+
     def paths(self, sweep: int, users: np.ndarray, power: np.ndarray) -> Paths:
-        found = [np.empty((0, 4))]
+        found = [np.empty((0, 6))]
         for user, gain in zip(users, power, strict=True):
             rays = self._table(user, sweep)[0]
             taps, strongest = np.unique(np.rint(rays.delay), return_index=True)
-            rows = np.column_stack(
-                [np.full(len(taps), user), taps, rays.angle_deg[strongest], rays.power[strongest]]
-            )
-            wanted = (taps >= 0) & (taps < self.system.taps) & (rows[:, 3] >= PATH_SHARE * rays.power.sum())
-            found.append(rows[wanted] * [1, 1, 1, gain])
+            columns = rays.angle_deg, rays.elevation_deg, rays.delay, gain * rays.power
+            rows = np.column_stack([np.full(len(taps), user), taps, *(each[strongest] for each in columns)])
+            strong = rays.power[strongest] >= PATH_SHARE * rays.power.sum()
+            found.append(rows[(taps >= 0) & (taps < self.system.taps) & strong])
         table = np.concatenate(found)
-        # A line array cannot tell behind from in front.
-        angle_deg = np.rad2deg(np.arcsin(np.sin(np.deg2rad(table[:, 2]))))
-        return Paths(table[:, :2].astype(int), angle_deg, np.zeros(len(table)), table[:, 3])
+        azimuth_deg, elevation_deg = self.system.aperture.apparent(table[:, 2], table[:, 3])
+        cells, spread_deg = table[:, :2].astype(int), np.zeros(len(table))
+        return Paths(
+            cells, azimuth_deg, spread_deg, table[:, 5], elevation_deg=elevation_deg, delay=table[:, 4]
+        )
 
 
 def _usual_step(times_s: np.ndarray, default: float) -> float:

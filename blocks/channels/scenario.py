@@ -2,7 +2,7 @@
 
 from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -12,18 +12,36 @@ from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.blocks.core.files.text import read_toml
 from scattermap.blocks.core.settings import Settings, param
 
-VERSION = 1
+VERSION = 2
+"""Version 2 added elevation and polarisation."""
 COPY_TURN_DEG = 1.0
+"""About the beamwidth of the paper's line, so that a copy stays in its group."""
 
 
 class ScenarioPath(Settings):
     delay: float = param(..., "Delay, whole or fractional", unit="chips", ge=0, le=1e6)
-    angle_deg: float = param(..., "Mean angle of arrival", unit="deg", ge=-90, le=90)
+    angle_deg: float = param(..., "Mean azimuth of arrival", unit="deg", ge=-180, le=360)
     spread_deg: float = param(0.0, "Full width of the uniform angular spread", unit="deg", ge=0, le=180)
+    elevation_deg: float = param(0.0, "Mean elevation, above the horizon", unit="deg", ge=-90, le=90)
+    elevation_spread_deg: float = param(
+        0.0, "Full width of the spread in elevation", unit="deg", ge=0, le=180
+    )
+    slant_deg: float | None = param(None, "Replaces the user's polarisation", unit="deg", ge=-180, le=180)
+    xpr_db: float = param(
+        100.0, "Scattered power at the slant, over that across it", unit="dB", ge=-100, le=100
+    )
     power_db: float = param(0.0, "Power relative to the user's other paths", unit="dB", ge=-100, le=100)
     k_factor_db: float | None = param(None, "Line-of-sight over scattered power", unit="dB", ge=-100, le=100)
     drift_deg: float | None = param(None, "Replaces the user's drift", unit="deg/sweep", ge=-90, le=90)
     blocked: list[tuple[int, int]] = param([], "Spans [from, to) without the path", unit="sweeps")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_azimuth(cls, table: Any) -> Any:
+        """`azimuth_deg` is another name for `angle_deg`."""
+        if isinstance(table, dict) and "angle_deg" not in table:
+            return {"angle_deg" if key == "azimuth_deg" else key: value for key, value in table.items()}
+        return table
 
     @model_validator(mode="after")
     def _check_spans(self) -> Self:
@@ -36,6 +54,9 @@ class ScenarioUser(Settings):
     paths: list[ScenarioPath] = param(..., "The user's paths", min_length=1, max_length=512)
     group: int | None = param(None, "Users with the same number form a group", ge=0, le=10**6)
     power_db: float = param(0.0, "Power above source.snr_db", unit="dB", ge=-100, le=100)
+    slant_deg: float | None = param(
+        None, "Polarisation, from vertical; unset is any", unit="deg", ge=-180, le=180
+    )
     speed_mps: float | None = param(None, "Unset draws each burst anew", unit="m/s", ge=0, le=1e4)
     drift_deg: float = param(0.0, "Drift of the paths in angle", unit="deg/sweep", ge=-90, le=90)
     joins: int = param(0, "The first sweep with the user", ge=0)

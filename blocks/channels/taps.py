@@ -30,7 +30,7 @@ class TapChannel(PlayedChannel):
         tensor = self.on_array(tensor[:, : self.users])
         power = (np.abs(tensor) ** 2).sum(axis=3, dtype=float).mean(axis=0)
         self.taps = np.zeros((self.users, system.taps, len(tensor), system.antennas), np.complex64)
-        energy = np.zeros(self.users)
+        energy, self.length = np.zeros(self.users), min(system.taps, tensor.shape[2])
         for user in range(self.users):
             start = best_run(power[user], system.taps)
             window = tensor[:, user, start : start + system.taps].swapaxes(0, 1)
@@ -47,6 +47,14 @@ class TapChannel(PlayedChannel):
 
     def unit_gains(self, sweep: int) -> np.ndarray:
         return self.gains
+
+    def arrivals(
+        self, rng: np.random.Generator, sweep: int, slots: Slots, users: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [
+            (np.arange(self.length, dtype=float), each[: self.length])
+            for each in self.blocks(rng, sweep, slots, users)
+        ]
 
     def blocks(
         self, rng: np.random.Generator, sweep: int, slots: Slots | None, users: np.ndarray

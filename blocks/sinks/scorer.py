@@ -12,6 +12,7 @@ from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.core.frames.truth import Truth
 from scattermap.blocks.core.join import Joining
 from scattermap.blocks.core.settings import Settings, param
+from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.link import rate
 from scattermap.blocks.dsp.sounding import modulation
 
@@ -68,7 +69,7 @@ class Scorer(Joining):
         scored = np.full(len(truth.groups), True) if group is None else truth.groups == group
         metrics: Metrics = {}
         if "map" in frames:
-            metrics |= _detection(truth, frames["map"], scored, self.system.angles_deg)
+            metrics |= _detection(truth, frames["map"], scored, self.system)
         if "estimates" in frames:
             metrics |= _estimation(truth, frames["estimates"], scored & (truth.groups >= 0))
         if "symbols" in frames and truth.labels is not None:
@@ -78,10 +79,12 @@ class Scorer(Joining):
         return metrics
 
 
-def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, looks_deg: np.ndarray) -> Metrics:
+def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, system: System) -> Metrics:
     present = scored & (truth.groups >= 0)
     user, tap = truth.path_index.T
-    look = propagation.nearest_look(looks_deg, truth.path_angle_deg)
+    look = system.looks.nearest(
+        truth.path_angle_deg, 0.0 if truth.path_elevation_deg is None else truth.path_elevation_deg
+    )
     wanted = scored[user] & (look >= 0)
     paths = np.bincount(user[wanted])
     hits = np.bincount(user[wanted], found.mask[user, look, tap][wanted])
@@ -89,16 +92,23 @@ def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, looks_deg: 
         "pd": (np.sum(hits / np.maximum(paths, 1)), np.count_nonzero(paths)),
         "users_found": (np.count_nonzero(found.active & present), np.count_nonzero(present)),
     }
-    return metrics | _false_alarms(truth, found.mask, scored, looks_deg) if truth.paths_complete else metrics
+    return metrics | _false_alarms(truth, found.mask, scored, system) if truth.paths_complete else metrics
 
 
-def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, looks_deg: np.ndarray) -> Metrics:
+def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, system: System) -> Metrics:
     users, angles, taps = mask.shape
     user, tap = truth.path_index.T
     path = np.arange(len(user))
     if truth.path_reach is not None:
         path, tap = np.nonzero(truth.path_reach)
-    row, look = np.nonzero(propagation.support(looks_deg, truth.path_angle_deg, truth.path_spread_deg)[path])
+    support = propagation.support(
+        system,
+        truth.path_angle_deg,
+        truth.path_spread_deg,
+        truth.path_elevation_deg,
+        truth.path_elevation_spread_deg,
+    )
+    row, look = np.nonzero(support[path])
     true_cells = np.zeros(mask.shape, bool)
     true_cells[user[path[row]], look, tap[row]] = True
 

@@ -1,11 +1,12 @@
 """The emulated cell."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from scattermap.blocks.channels.loading import load_model
+from scattermap.blocks.channels.loading import implied_array, load_model
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
 from scattermap.blocks.channels.synthesis import EmulatedSweep
 from scattermap.blocks.core.block import Source
@@ -39,6 +40,10 @@ class Emulator(Source):
 
     next_sweep = 0
     _loaded: tuple[ChannelSettings, ChannelModel] | None = None
+
+    @classmethod
+    def implied_system(cls, params: Any, system: Mapping[str, Any]) -> dict[str, Any]:
+        return implied_array(params, system)
 
     @property
     def model(self) -> ChannelModel:

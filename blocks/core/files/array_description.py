@@ -22,6 +22,8 @@ USUAL_SPACINGS = (0.1, 2.0)
 """The same for a table that names no unit. Half a wavelength is under 0.1 in metres from 1.5 GHz up, and
 over 2 in millimetres up to 75 GHz."""
 
+POSITION_NAMES = ("positions_wavelengths", "positions_m")
+
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "inch": 0.0254}
 _COLUMNS = {axis: rf"(pos_?|position_?)?{axis}(_?pos|_position)?" for axis in "xyz"}
 _COLUMNS["slant"] = r"(slant|pol|polari[sz]ation)(_angle)?"
@@ -105,8 +107,8 @@ def _in_wavelengths(where: str, unit: str, carrier_hz: float | None) -> float:
 def _from_file(path: Path, version: object, element: Element, carrier_hz: float | None) -> Array:
     where = str(path)
     if path.suffix.lower() in SUFFIXES:
-        named = named_arrays(path, ("positions_wavelengths", "positions_m", "slant_deg", "carrier_hz"))
-        if "positions_wavelengths" in named or "positions_m" in named:
+        named = named_arrays(path, (*POSITION_NAMES, "slant_deg", "carrier_hz"))
+        if named.keys() & POSITION_NAMES:
             return _from_named(where, named, element, carrier_hz)
         if named := named_arrays(path, ("responses", "azimuth_deg", "elevation_deg")):
             return response_tables.from_named(where, named)

@@ -28,6 +28,11 @@ class Truth(Frame):
     labels: np.ndarray | None = array("uint8", "burst", "user", "symbol", default=None)
     """The payload: each symbol's bits as one number."""
     noise_power: float
+    path_elevation_deg: np.ndarray | None = array("float64", "path", default=None)
+    """0 if left out. Directions are those that the array can tell: in front of a panel, level on a line."""
+    path_elevation_spread_deg: np.ndarray | None = array("float64", "path", default=None)
+    path_delay: np.ndarray | None = array("float64", "path", default=None)
+    """In taps, fractional. The tap of `path_index`, if left out."""
 
     def behind(self, weights: np.ndarray, taps: int) -> np.ndarray:
         """(burst, user, tap, chain): the true W^H h for `weights` W (antenna, chain)."""

@@ -53,8 +53,7 @@ class Array:
         """(antenna,) each port's polarisation, from vertical."""
         self.element = element
         slant = np.deg2rad(self.slant_deg)
-        self._pickup = np.stack([np.cos(slant), np.sin(slant)])
-        self.port_weights = _orthonormal_rows(self._pickup)
+        self.port_weights = _orthonormal_rows(np.stack([np.cos(slant), np.sin(slant)]))
         """(polarization, antenna) real orthonormal rows: `response` is these times the phases."""
         self.polarizations = len(self.port_weights)
         self.spacing = _line_spacing(self.positions) if not np.ptp(self.slant_deg) else None
@@ -122,12 +121,13 @@ class Array:
         loss_db = 12 * (azimuth**2 + elevation**2) / _HALF_POWER_WIDTH_DEG**2
         return 10 ** ((_PEAK_GAIN_DBI - np.minimum(loss_db, _FRONT_TO_BACK_DB)) / 10)
 
-    def polarized(self, field: np.ndarray) -> np.ndarray:
-        """(..., polarization) the mix of `response`'s rows that a wave (..., 2) of (E_theta, E_phi) gives.
+    def polarized(self, slant_deg: Angles) -> np.ndarray:
+        """(..., polarization) the mix of `response`'s rows for a wave that is linear at `slant_deg`.
 
-        A wave of unit power that matches every port gives a mix of unit norm.
+        Its square norm is the share of the wave's power that a port takes, on average.
         """
-        return field @ (self._pickup @ self.port_weights.T) / np.sqrt(self.antennas)
+        picked = np.cos(np.deg2rad(np.subtract.outer(slant_deg, self.slant_deg)))
+        return picked @ self.port_weights.T / np.sqrt(self.antennas)
 
     @cached_property
     def broadside_deg(self) -> float | None:
@@ -163,6 +163,26 @@ class Array:
         else:
             upright = across if self.broadside_deg is None else 0.0
         return width_deg(across, 360), width_deg(upright, 180)
+
+    def apparent(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The direction with the same response in front of a flat array, and level for a linear one."""
+        facing = self.broadside_deg
+        if facing is None or self.is_measured:
+            return azimuth_deg, elevation_deg
+        off = azimuth_deg - facing
+        tilt = np.zeros_like(off) if self.has_height else elevation_deg
+        folded = np.rad2deg(np.arcsin(np.sin(np.deg2rad(off)) * np.cos(np.deg2rad(tilt))))
+        return np.where((np.abs(off) > 90) | (tilt != 0), facing + folded, azimuth_deg), elevation_deg - tilt
+
+    def begins(self, other: "Array") -> bool:
+        """Whether these ports are the first of `other`'s, but for a shift of all of them."""
+        if self.antennas > other.antennas:
+            return False
+        shifts = self.positions - other.positions[: self.antennas]
+        alike = self.polarizations == other.polarizations == 1 or np.allclose(
+            self.slant_deg, other.slant_deg[: self.antennas]
+        )
+        return bool(alike and np.ptp(shifts, axis=0).max() < _FLAT)
 
     def tiles(self, count: int) -> np.ndarray:
         """(antenna,) the number of each port's sub-array: `count` compact ones, by polarisation first."""

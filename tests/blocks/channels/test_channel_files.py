@@ -202,7 +202,7 @@ def test_ray_lists_are_read_as_people_save_them(tmp_path, text, encoding):
     rays = read_rays(written(tmp_path, text, encoding))
     assert rays.user == ["1", "1", "2"]
     assert rays.delay_s == pytest.approx([3.125e-7, 3.3e-7, 1e-7])
-    assert np.array(rays[2:]).tolist() == [[20.5, -60, -5], [-90, -93, -120], [30, -100, 0], [0, 0, 0]]
+    assert np.array(rays[2:6]).tolist() == [[20.5, -60, -5], [-90, -93, -120], [30, -100, 0], [0, 0, 0]]
 
 
 @pytest.mark.parametrize(
@@ -263,4 +263,4 @@ def test_the_nist_example_converts_a_moving_user(tmp_path):
     script = Path(__file__).parents[3] / "examples" / "nist_to_rays.py"
     subprocess.run([sys.executable, script, "qd.json", "rays.csv"], cwd=tmp_path, check=True, timeout=120)
     rays = read_rays(tmp_path / "rays.csv")
-    assert np.allclose(rays[2:], [[-10, 30, 20], [-70, -73, -80], [0, 180, 0], [0, 0, 0.04]])
+    assert np.allclose(rays[2:6], [[-10, 30, 20], [-70, -73, -80], [0, 180, 0], [0, 0, 0.04]])

@@ -218,7 +218,7 @@ def test_a_scenario_saved_on_windows_is_read(tmp_path, encoding):
         ([path(angle_deg=float("nan"))], {}, "angle_deg: should be a finite number"),
         ([path(blocked=[[5, 2]])], {}, "from < to"),
         ([], {}, "paths: List should have at least 1 item"),
-        ([path()], {"version": 2}, "format version 2 is unknown"),
+        ([path()], {"version": 3}, "format version 3 is unknown"),
         ([path(spread_deg=180)], {}, "past the limit"),
     ],
 )
