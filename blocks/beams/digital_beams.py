@@ -3,11 +3,13 @@ import numpy as np
 from scattermap.blocks import Covariances, InputError
 from scattermap.blocks.beams.rate_beams import RateBeams
 from scattermap.blocks.core.system import MAX_FRAME_VALUES
-from scattermap.blocks.dsp.link.rate_beams import dft_beams
+from scattermap.blocks.dsp.link.covariance import dft_beams
 
 
 class DigitalBeams(RateBeams):
     """Baseline: a fully digital array, which bounds the sum rate. Fast bursts pass all N DFT beams."""
+
+    digital = True
 
     def check(self) -> None:
         super().check()

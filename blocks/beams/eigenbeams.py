@@ -1,7 +1,8 @@
 import numpy as np
 
 from scattermap.blocks import Beams, Block, Covariances, InputError, Settings, param
-from scattermap.blocks.dsp.link.grouping import cluster_paths, group_users, split_chains, sum_by
+from scattermap.blocks.dsp.link.grouping import cluster_paths, group_users, split_chains
+from scattermap.blocks.dsp.numerics.labels import sum_by
 from scattermap.blocks.dsp.paper.eigenbeams import eigenbeams, spare_beam
 
 
@@ -33,7 +34,7 @@ class Eigenbeams(Block):
         if not len(frame.index):
             weights = np.zeros((0, system.antennas))
             for _ in range(system.chains):
-                weights = np.vstack([weights, spare_beam(weights, system.steering(system.angles_deg.mean()))])
+                weights = np.vstack([weights, spare_beam(weights, system.steering(system.angles_deg.mean(), system.elevations_deg.mean()))])
             return Beams.of(frame, system, weights.T)
 
         groups = self.group(frame)
@@ -84,6 +85,6 @@ class Eigenbeams(Block):
         for chain in np.flatnonzero(~weights.any(axis=1)):
             peak = frame.spectrum[path_cluster == beam_cluster[chain]].sum(axis=0).argmax()
             weights[chain] = spare_beam(
-                weights[weights.any(axis=1)], system.steering(system.angles_deg[peak])
+                weights[weights.any(axis=1)], system.steering(system.angles_deg[peak], system.elevations_deg[peak])
             )
         return weights, beam_cluster, beam_group

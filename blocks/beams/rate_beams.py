@@ -4,20 +4,25 @@ import numpy as np
 
 from scattermap.blocks import Beams, Block, Covariances, InputError, Settings, param
 from scattermap.blocks.core.frames.ray_link import RayBeams, RayCovariances
-from scattermap.blocks.dsp.array import toeplitz
-from scattermap.blocks.dsp.link import rate_beams
-from scattermap.blocks.dsp.link.grouping import cluster_paths, sum_by
+from scattermap.blocks.dsp.link import narrow_beams, rate_beams
+from scattermap.blocks.dsp.link.covariance import CovarianceSet
+from scattermap.blocks.dsp.link.grouping import cluster_paths
+from scattermap.blocks.dsp.link.rate import orthonormalizer
 from scattermap.blocks.dsp.link.steady_groups import regroup
+from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 
 # Only `estimator.method = "ba-ls"` reads the clusters; this is the paper's zeta.
 PATH_OVERLAP = 0.5
+# Noiseless input would leave the rate without a scale, so the SNR of all users together is taken as at most this.
+HIGHEST_SNR = 1e9
 
 
 class RateBeams(Block):
     """Chooses all beams together for the expected sum rate, and groups the users without flicker.
 
-    The beams are orthonormal and as narrow as their span allows. Groups do not shape them: users whose
-    angles overlap form a group, and each beam is given to the group that it hears best. Every group gets one.
+    They span the leading eigenvectors of sum R_k / (1 + SINR_k), unless those of sum R_k promise more. They
+    are orthonormal and as narrow as their span allows. Groups do not shape them: users whose angles overlap
+    form a group, and each beam is given to the group that it hears best. Every group gets one.
     """
 
     inputs = {"covariances": Covariances}
@@ -36,6 +41,8 @@ class RateBeams(Block):
 
     def start(self) -> None:
         self._groups = np.full(self.system.users, -1)
+        self._served = np.zeros(0, int)
+        self._designs: rate_beams.Designs | None = None
 
     def process(self, frame: Covariances) -> Beams:
         system = self.system
@@ -47,15 +54,15 @@ class RateBeams(Block):
         fields: dict[str, Any] = vars(beams) | _labels(beams, frame)
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
-        behind = toeplitz.project(frame.delay_lags, beams.weights)
-        return RayBeams(**fields, delay_index=frame.delay_index, delay_covariance=behind)
+        behind = frame.by_delay().behind(beams.weights)
+        return RayBeams(**fields, delay_index=frame.delay_index, delay_covariance=behind, rolloff=frame.rolloff)
 
     def _group(self, frame: Covariances) -> np.ndarray:
         system, users = self.system, frame.index[:, 0]
-        found = np.isin(np.arange(system.users), users)
+        found = np.bincount(users, minlength=system.users) > 0
         if self.params.groups is not None:
             return np.where(found, self.params.groups, -1)
-        spectra = sum_by(users, frame.spectrum.astype(float), system.users)
+        spectra = sum_by(users, frame.spectrum, system.users)
         return regroup(spectra, found, self._groups, self.params.user_overlap, system.chains)
 
     def idle_weights(self) -> np.ndarray:
@@ -64,25 +71,31 @@ class RateBeams(Block):
 
     def weights(self, frame: Covariances) -> np.ndarray:
         """(antenna, chain) the beams for at least one path."""
-        antennas, chains = self.system.antennas, self.system.chains
-        found, owner = np.unique(frame.index[:, 0], return_inverse=True)
-        given = np.zeros((len(owner), antennas, 0)) if frame.factors is None else frame.factors
-        # Noiseless input would leave the rate without a scale.
-        power = antennas * frame.lags[:, 0].real.sum() + np.sum(np.abs(given) ** 2, dtype=float)
-        noise = max(frame.noise_power, 1e-9 * power) or 1.0
-        lags = sum_by(owner, frame.lags, len(found)) / noise
-        factors = [np.hstack(list(given[owner == user])) / np.sqrt(noise) for user in range(len(found))]
-        basis = rate_beams.candidates(lags, factors, min(chains + rate_beams.SPARE_DIRECTIONS, antennas))
-        seen = [basis.conj().T @ each for each in factors]
-        covariances = toeplitz.project(lags, basis) + [each @ each.conj().T for each in seen]
-        return rate_beams.pencils(basis @ rate_beams.best_subspace(covariances, chains))
+        system = self.system
+        served, users = frame.by_user()
+        noise = max(frame.noise_power, users.powers.sum() / HIGHEST_SNR) or 1.0
+        users = users.scaled(np.full(len(served), 1 / noise))
+        last = self._designs if np.array_equal(served, self._served) else None
+        self._served, self._designs = served, rate_beams.design_beams(users, system.chains, last)
+        if system.ideal_hardware:
+            return self.narrowest(self._designs.best.beams, users)
+        # The hardware can follow one design far better than the other, so they are judged as it applies them.
+        received = frame.received()
+        applied = [system.realize(self.narrowest(each.beams, users), received) for each in self._designs]
+        return max(applied, key=lambda each: rate_beams.evaluate(users, each @ orthonormalizer(each)).rate)
+
+    def narrowest(self, basis: np.ndarray, users: CovarianceSet) -> np.ndarray:
+        """The orthonormal beams with the span of `basis` that are narrowest."""
+        if self.system.aperture.is_line:
+            return narrow_beams.on_a_line(basis)
+        return narrow_beams.toward(basis, users.vectors)
 
 
 def _labels(beams: Beams, frame: Covariances) -> dict[str, np.ndarray]:
     """Each beam's group and cluster, and each path's cluster."""
     heard = np.diagonal(beams.path_covariance, axis1=1, axis2=2).real.clip(1e-300)
     path_group = beams.groups[frame.index[:, 0]]
-    numbers, row = np.unique(path_group, return_inverse=True)
+    numbers, row = distinct(path_group)
     by_group = sum_by(row, heard, len(numbers))
     owner = by_group.argmax(axis=0)
     # First each group takes the beam that it fills most, so that none is left without.

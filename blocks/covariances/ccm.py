@@ -1,6 +1,6 @@
 import numpy as np
 
-from scattermap.blocks import Block, Covariances, SparsityMap
+from scattermap.blocks import Block, Covariances, InputError, SparsityMap
 from scattermap.blocks.dsp.numerics.labels import distinct
 
 
@@ -13,6 +13,13 @@ class Ccm(Block):
     inputs = {"map": SparsityMap}
     outputs = {"covariances": Covariances}
     stateless = True
+
+    def check(self) -> None:
+        if not self.system.aperture.is_line:
+            raise InputError(
+                f"the paper's covariances need a uniform line, and the array is {self.system.aperture}; "
+                "use the block ray_ccm"
+            )
 
     def start(self) -> None:
         # The first column of u u^H, as real numbers, so that a real spectrum needs a real product only.

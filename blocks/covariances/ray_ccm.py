@@ -1,88 +1,163 @@
 import numpy as np
 
-from scattermap.blocks import Covariances, SparsityMap
+from scattermap.blocks import Block, Covariances, SparsityMap
 from scattermap.blocks.core.frames.ray_link import RayCovariances
-from scattermap.blocks.core.frames.rays import TrackedMap
-from scattermap.blocks.covariances.ccm import Ccm
-from scattermap.blocks.dsp.rays.grid import Rays, delay_of, direction_count, position, pulses, smooth_lags
+from scattermap.blocks.core.frames.rays import RayList, TrackedMap
+from scattermap.blocks.dsp.link.covariance import CovarianceSet
+from scattermap.blocks.dsp.link.ray_covariance import Beamspace, mixed_factors
+from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
+from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 
-# An unmarked tap is listed if it has this SNR after the training's gain.
+# With less SNR than this after the training's gain, an estimate recovers under 5% of the power. A tap that
+# weak is listed only if it is marked, and a direction that weak is left out of the taps' factors.
 LISTED_SNR = 0.05
+# A user's taps share this many directions at most, three for each of eight chains, to keep the frame small.
+MOST_FACTORS = 24
+# The strongest marked cells that are taken as rays, which bounds the work for a map that marks everything.
+MOST_CELLS = 4096
 
 
-class RayCcm(Ccm):
+class RayCcm(Block):
     """Builds the covariances from the scanner's rays, including those too weak to be marked.
 
     R is the sum of power u u^H over a tap's rays, and a ray between two taps is shared by its pulse. A user
-    that fades keeps its last rays until the detector gives it up. A map without rays is treated as in `ccm`.
+    that fades keeps its last rays until the detector gives it up. In a map without rays, the marked cells
+    are taken as rays.
     """
 
-    stateless = False
+    inputs = {"map": SparsityMap}
+    outputs = {"covariances": Covariances}
 
     def start(self) -> None:
-        super().start()
         system = self.system
-        self._count = direction_count(system.antennas)
-        self._positions = position(system.angles_deg, system.antennas, system.spacing)
-        self._tap_shares = pulses(system.taps) ** 2
-        self._training_gain = np.mean(np.abs(system.chips) ** 2, axis=1) * system.fast_length
-        self._last = Rays.none()
+        self._space = Beamspace(system.aperture, system.angles_deg, system.elevations_deg, system.neighbours)
+        self._energy = system.sounding.energy(system.fast_length)
+        self._last: RayList | None = None
 
     def process(self, frame: SparsityMap) -> Covariances:
-        if not isinstance(frame, TrackedMap) or frame.fitted is None:
-            return super().process(frame)
         marked = np.asarray(frame.mask.any(axis=1))
-        rays = frame.fitted.rays
-        rays = rays.joined(self._last.take(~np.isin(self._last.user, rays.user)))
-        rays = rays.joined(self._unfitted(frame, marked, rays))
-        self._last = rays.take(frame.present[rays.user])
-        return self._covariances(frame, marked, self._last)
+        rays = self._rays(frame, marked)
+        if not len(rays.user):
+            index, spectrum = np.zeros((0, 2)), np.zeros((0, self.system.angles))
+            lags = np.zeros((0, self.system.antennas))
+            return Covariances(
+                **frame.stamp, index=index, lags=lags, spectrum=spectrum, noise_power=frame.noise_power
+            )
+        stride = int(rays.delay.max()) + 1
+        rays = rays.take(np.argsort(rays.user * stride + rays.delay, kind="stable"))
+        keys, row = distinct(rays.user * stride + rays.delay)
+        index = np.column_stack(np.divmod(keys, stride))
+        points = self._space.points(rays.azimuth_deg, rays.elevation_deg)
+        fitted = isinstance(frame, TrackedMap) and frame.fitted is not None
+        # Marked cells already fill their cluster.
+        blurred = self._space.blurred_shares(points, rays.power, row) if fitted else np.zeros(len(row))
+        by_delay = self._space.covariances(rays.responses(self.system), rays.power, blurred, row, len(keys))
+        lobes = self._space.lobes(points)
+        lobes *= (rays.power / np.maximum(lobes.sum(axis=1), 1e-9)).astype(np.float32)[:, None]
+        spectrum = sum_by(row, lobes, len(keys))
+        return self._by_tap(frame, marked, index, by_delay, spectrum, rays.rolloff)
 
-    def _unfitted(self, frame: SparsityMap, marked: np.ndarray, rays: Rays) -> Rays:
-        """A ray at the peak of each `marked` (user, tap) that has none within half a chip."""
-        fitted = np.zeros_like(marked)
-        ray, tap = np.nonzero(self._tap_shares[rays.delay] > 0.2)
-        fitted[rays.user[ray], tap] = True
-        users, taps = np.nonzero(marked & ~fitted)
+    def _rays(self, frame: SparsityMap, marked: np.ndarray) -> RayList:
+        """The rays of the users that are present."""
+        if isinstance(frame, TrackedMap) and frame.fitted is not None:
+            rays = self._with_faded(frame.fitted)
+            rays = rays.joined(self._unfitted(frame, marked, rays))
+        else:
+            rays = self._with_faded(self._marked_cells(frame))
+        present = frame.active if isinstance(frame, TrackedMap) else marked.any(axis=1)
+        self._last = rays.take(present[rays.user])
+        return self._last
+
+    def _with_faded(self, rays: RayList) -> RayList:
+        if self._last is None:
+            return rays
+        faded = np.bincount(rays.user, minlength=self.system.users)[self._last.user] == 0
+        return rays.joined(self._last.take(faded)) if faded.any() else rays
+
+    def _unfitted(self, frame: SparsityMap, marked: np.ndarray, rays: RayList) -> RayList:
+        """A ray at the peak of each `marked` (user, tap) that has none within half a tap."""
+        unfitted = marked.copy()
+        for nearest in (np.ceil(rays.delay_taps - 0.5), np.floor(rays.delay_taps + 0.5)):
+            unfitted[rays.user, nearest.astype(int).clip(0, self.system.taps - 1)] = False
+        users, taps = np.nonzero(unfitted)
         power = frame.power[users, :, taps] * frame.mask[users, :, taps]
-        directions = np.rint(self._positions[power.argmax(axis=1)]).astype(np.int64) % self._count
-        return Rays(users, delay_of(taps), directions, power.max(axis=1))
+        return self._at_cells(users, power.argmax(axis=1), taps, power.max(axis=1))
 
-    def _covariances(self, frame: SparsityMap, marked: np.ndarray, rays: Rays) -> RayCovariances:
+    def _marked_cells(self, frame: SparsityMap) -> RayList:
+        """A ray in each marked cell. One path shows in every cell of its main lobe, so these share its power."""
+        cells = np.flatnonzero(frame.mask)
+        cells = cells[np.argsort(-frame.power.take(cells), kind="stable")[:MOST_CELLS]]
+        users, looks, taps = np.unravel_index(cells, frame.mask.shape)
+        power = np.maximum(frame.power.take(cells), 0, dtype=float)
+        paths, path = distinct(users * self.system.taps + taps)
+        points = self._space.points(self.system.angles_deg[looks], self.system.elevations_deg[looks])
+        for each in range(len(paths)):
+            own = np.flatnonzero(path == each)
+            power[own] /= self._space.lobes(points[own], looks[own]).sum(axis=1)
+        return self._at_cells(users, looks, taps, power)
+
+    def _at_cells(self, users: np.ndarray, looks: np.ndarray, taps: np.ndarray, power: np.ndarray) -> RayList:
+        """A cell does not tell the polarisation, so each one gets an equal share of its power."""
         system = self.system
-        keys, row = np.unique(rays.user * len(self._tap_shares) + rays.delay, return_inverse=True)
-        users, delays = np.divmod(keys, len(self._tap_shares))
-        powers = np.zeros((len(keys), self._count))
-        np.add.at(powers, (row, rays.direction), rays.power)
-        lags = smooth_lags(powers, system.antennas)
-        spectrum = self._spectrum(powers)
-        least = LISTED_SNR * frame.noise_power / self._training_gain
-        index, tap_lags, tap_spectrum = [np.zeros((0, 2), int)], [lags[:0]], [spectrum[:0]]
-        for user in np.unique(users):
-            own = users == user
-            shares = self._tap_shares[delays[own]].T
-            power = shares @ powers[own].sum(axis=1)
-            taps = np.flatnonzero((power >= min(least[user], power.max())) | marked[user])
-            index.append(np.column_stack([np.full(len(taps), user), taps]))
-            tap_lags.append(shares[taps] @ lags[own])
-            tap_spectrum.append(shares[taps] @ spectrum[own])
+        count = system.aperture.polarizations
+        cell, polarization = np.divmod(np.arange(count * len(users)), count)
+        return RayList(
+            user=users[cell],
+            delay=delay_of(taps[cell]),
+            direction=looks[cell],
+            power=power[cell] / count,
+            azimuth_deg=system.angles_deg[looks[cell]],
+            elevation_deg=system.elevations_deg[looks[cell]],
+            polarization=np.eye(count)[polarization],
+        )
+
+    def _by_tap(
+        self,
+        frame: SparsityMap,
+        marked: np.ndarray,
+        index: np.ndarray,
+        by_delay: CovarianceSet,
+        spectrum: np.ndarray,
+        rolloff: float,
+    ) -> RayCovariances:
+        """The frame for covariances and a `spectrum` by (user, delay) `index`. Each tap mixes its user's."""
+        users = index[:, 0]
+        shares = self.system.sounding.pulses(delay_in_taps(index[:, 1]), rolloff) ** 2
+        power = sum_by(users, shares * by_delay.powers[:, None], self.system.users)
+        least = LISTED_SNR * frame.noise_power / self._energy
+        listed = (power >= np.minimum(least, power.max(axis=1))[:, None]) | marked
+        listed[power.max(axis=1) == 0, 1:] = False
+        lags, spectra, factors = [], [], []
+        for user in distinct(users)[0]:
+            rows = slice(*np.searchsorted(users, [user, user + 1]))
+            mix = shares[rows, listed[user]].T
+            lags.append((mix @ by_delay.lags[rows].view(float)).view(complex))
+            spectra.append(mix.astype(np.float32) @ spectrum[rows])
+            factors.append(np.zeros((len(mix), self.system.antennas, 0), np.complex64))
+            if len(by_delay.owner) and (own := users[by_delay.owner] == user).any():
+                of_vectors = mix[:, by_delay.owner[own] - rows.start]
+                factors[-1] = mixed_factors(by_delay.vectors[own], of_vectors, least[user], MOST_FACTORS)
+        listed[np.bincount(users, minlength=len(listed)) == 0] = False
+        has_vectors = len(by_delay.owner) > 0
         return RayCovariances(
             **frame.stamp,
-            index=np.concatenate(index),
-            lags=np.concatenate(tap_lags),
-            spectrum=np.concatenate(tap_spectrum),
+            index=np.argwhere(listed),
+            lags=np.concatenate(lags),
+            spectrum=np.concatenate(spectra),
+            factors=_padded(factors) if has_vectors else None,
             noise_power=frame.noise_power,
-            delay_index=np.column_stack([users, delays]),
-            delay_lags=lags,
+            delay_index=index,
+            delay_lags=by_delay.lags,
+            delay_vectors=by_delay.vectors if has_vectors else None,
+            vector_delay=by_delay.owner if has_vectors else None,
+            rolloff=rolloff,
         )
 
-    def _spectrum(self, powers: np.ndarray) -> np.ndarray:
-        """(row, direction) to (row, angle): each ray is spread over the look angles of its main lobe."""
-        used = np.flatnonzero(powers.any(axis=0))
-        apart = used[:, None].astype(np.float32) - self._positions.astype(np.float32)
-        apart -= self._count * np.rint(apart / self._count)
-        reach = np.maximum(np.gradient(self._positions), self._count / self.system.antennas)
-        lobes = np.maximum(1 - (apart / reach.astype(np.float32)) ** 2, 0) ** 2
-        return powers[:, used].astype(np.float32) @ (
-            lobes / np.maximum(lobes.sum(axis=1, keepdims=True), 1e-9)
-        )
+
+def _padded(factors: list[np.ndarray]) -> np.ndarray:
+    """The users' (tap, antenna, rank) end to end, with zeros up to the highest rank."""
+    stops = np.cumsum([len(each) for each in factors])
+    padded = np.zeros((stops[-1], factors[0].shape[1], max(each.shape[2] for each in factors)), np.complex64)
+    for stop, each in zip(stops, factors, strict=True):
+        padded[stop - len(each) : stop, :, : each.shape[2]] = each
+    return padded

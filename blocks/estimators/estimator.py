@@ -1,4 +1,6 @@
+import logging
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -6,8 +8,11 @@ import numpy as np
 from scattermap.blocks import Beams, Block, ChannelEstimates, FastBursts, InputError, Settings, array, param
 from scattermap.blocks.core.system import MAX_FRAME_VALUES
 from scattermap.blocks.dsp.link import filters
-from scattermap.blocks.dsp.link.grouping import sum_by
-from scattermap.blocks.dsp.numerics.labels import distinct
+from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
+
+# Other groups at this many times the noise cost 7 dB of error. The paper's beams leave under 2 on the
+# shipped scenarios at 30 dB, and beams that were not designed to null them leave 10 to 70.
+LOUD_LEAKAGE = 4.0
 
 
 class LinearEstimates(ChannelEstimates):
@@ -23,6 +28,13 @@ class Part(NamedTuple):
     taps: np.ndarray
     chains: np.ndarray
     apply: filters.Filter
+
+
+class Estimates(NamedTuple):
+    """The arrays of `ChannelEstimates`."""
+
+    channel: np.ndarray
+    response: np.ndarray | None = None
 
 
 class Estimator(Block):
@@ -45,15 +57,23 @@ class Estimator(Block):
 
     def check(self) -> None:
         system = self.system
-        system.training(system.fast_length)
+        if not system.sounding.is_chips and self.params.method in ("rr-mmse", "ba-ls", "ls"):
+            raise InputError(
+                f"method: the paper's '{self.params.method}' is built for pilots of chips, not for OFDM; "
+                "use the block joint_estimator with its own method, user-mmse"
+            )
         size = system.users * system.taps * system.chains**2 * system.fast_length
         if self.params.report_filter and size > MAX_FRAME_VALUES:
             raise InputError(f"report_filter: {size:,} values are past the limit of {MAX_FRAME_VALUES:,}")
 
     def start(self) -> None:
-        self.training = self.system.training(self.system.fast_length)
         self._designed_for: Beams | None = None
         self._parts: list[Part] = []
+        self._warned = False
+
+    @cached_property
+    def training(self) -> np.ndarray:
+        return self.system.training(self.system.fast_length)
 
     def retuned(self) -> None:
         self._designed_for = None
@@ -67,22 +87,34 @@ class Estimator(Block):
                 f"not {beams.weights.shape[1]} of {system.fast_length}"
             )
         if known is None or known.sweep != beams.sweep or not np.array_equal(known.weights, beams.weights):
-            self._parts, self._designed_for = list(self.design(beams)), beams
-        channel = self._estimate(frame.samples[:, :, : system.fast_length])
+            self._prepare(beams)
+            self._designed_for = beams
+        estimates = self._estimate(frame.samples[:, :, : system.fast_length])
         if not self.params.report_filter:
-            return ChannelEstimates(**frame.stamp, channel=channel, bursts=frame)
+            return ChannelEstimates(**frame.stamp, **estimates._asdict(), bursts=frame)
         impulses = np.eye(chains * system.fast_length, dtype=np.complex64)
-        responses = self._estimate(impulses.reshape(len(impulses), chains, -1))
-        matrix = np.moveaxis(responses, 0, -1).reshape(*channel.shape[1:], chains, -1)
-        return LinearEstimates(**frame.stamp, channel=channel, bursts=frame, filter=matrix)
+        responses = self._estimate(impulses.reshape(len(impulses), chains, -1)).channel
+        matrix = np.moveaxis(responses, 0, -1).reshape(*responses.shape[1:], chains, -1)
+        return LinearEstimates(**frame.stamp, **estimates._asdict(), bursts=frame, filter=matrix)
 
-    def _estimate(self, bursts: np.ndarray) -> np.ndarray:
+    def _prepare(self, beams: Beams) -> None:
+        self._parts = list(self.design(beams))
+        if not self._warned and (leakage := _leakage(beams)) > LOUD_LEAKAGE:
+            self._warned = True
+            logging.getLogger(__name__).warning(
+                "the estimator '%s' needs beams that null the other groups, but these pass them %.0f dB above "
+                "the noise, so its estimates are poor; use joint_estimator, or the beams of eigenbeams",
+                self.params.method,
+                10 * np.log10(leakage),
+            )
+
+    def _estimate(self, bursts: np.ndarray) -> Estimates:
         channel = np.zeros((len(bursts), self.system.users, self.system.taps, bursts.shape[1]), np.complex64)
         for part in self._parts:
             channel[:, part.users[:, None], part.taps[:, None], part.chains] = part.apply(
                 bursts[:, part.chains]
             )
-        return channel
+        return Estimates(channel)
 
     def design(self, beams: Beams) -> Iterator[Part]:
         """The filters for one set of weights."""
@@ -119,6 +151,14 @@ class Estimator(Block):
     def _least_squares(self, members: np.ndarray, active: np.ndarray, chains: np.ndarray) -> Part:
         users, taps = _every_pair(members, active)
         return Part(users, taps, chains, filters.least_squares(self.training[users, taps]))
+
+
+def _leakage(beams: Beams) -> float:
+    """What a beam receives from the groups other than its own, on average, over the noise."""
+    heard = np.einsum("pii->pi", beams.path_covariance).real
+    foreign = beams.groups[beams.path_index[:, 0], None] != beams.beam_group
+    # Without noise, leakage counts from 60 dB below the signal.
+    return float(heard[foreign].sum() / (max(beams.noise_power * heard.shape[1], 1e-6 * heard.sum()) or 1.0))
 
 
 def _every_pair(users: np.ndarray, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

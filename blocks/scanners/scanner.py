@@ -31,7 +31,16 @@ class Scanner(Block):
     _helpers: Helpers | None = None
 
     def check(self) -> None:
-        self.system.training(self.system.burst_length)
+        if self.params.method in ("amf", "mf"):
+            self._check_scope()
+
+    def _check_scope(self) -> None:
+        system, method = self.system, f"method: the paper's '{self.params.method}'"
+        instead = "use the flowgraph live, or the block ray_scanner with its own method, rays"
+        if not system.aperture.is_line:
+            raise InputError(f"{method} needs a uniform line, and the array is {system.aperture}; {instead}")
+        if not system.sounding.is_chips:
+            raise InputError(f"{method} needs pilots of chips, and the sounding is OFDM; {instead}")
 
     def warm_up(self) -> None:
         tiny = Scanner(System(antennas=2, chains=2, users=1, taps=1, angles=2, subsectors=1), threads=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from scattermap.blocks import ChannelEstimates, InputError, Score, Settings, Statistics, param
 from scattermap.blocks.core.join import Joining
-from scattermap.blocks.dsp.link.grouping import sum_by
+from scattermap.blocks.dsp.numerics.labels import sum_by
 from scattermap.blocks.dsp.paper.linear_error import linear_error
 from scattermap.blocks.estimators.estimator import LinearEstimates
 

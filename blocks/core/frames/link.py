@@ -7,6 +7,8 @@ import numpy as np
 from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.system import System
 from scattermap.blocks.dsp.array import toeplitz
+from scattermap.blocks.dsp.link.covariance import CovarianceSet
+from scattermap.blocks.dsp.numerics.labels import distinct
 
 
 class Covariances(Frame):
@@ -15,6 +17,8 @@ class Covariances(Frame):
     Only a uniform line has Toeplitz covariances; on any other array `lags` are zero. A block that reads the
     frame through `dense`, `behind`, `apply` and `total` works on every array.
     """
+
+    milestone = 3
 
     index: np.ndarray = array("int32", "path", "pair")
     """(user, tap) of each path, in ascending order."""
@@ -62,14 +66,29 @@ class Covariances(Frame):
             products += self.factors[paths] @ (self.factors[paths].conj().swapaxes(1, 2) @ vectors)
         return products
 
+    def by_user(self) -> tuple[np.ndarray, CovarianceSet]:
+        """The users that have a path, and the sum of each one's covariances."""
+        users, owner = distinct(self.index[:, 0])
+        return users, CovarianceSet.of(self.lags, self.factors).pooled(owner, len(users))
+
     def total(self) -> np.ndarray:
         """(antenna, antenna) the sum over all paths."""
         lags, factors = self.summed()
         return toeplitz.dense(lags) + factors.astype(complex) @ factors.conj().T
 
+    def received(self) -> np.ndarray:
+        """The total with the noise, as `system.realize` takes it: lags if it is Toeplitz, or else the matrix."""
+        if self.factors is not None:
+            return self.total() + self.noise_power * np.eye(self.lags.shape[1])
+        lags = self.lags.sum(axis=0)
+        lags[0] += self.noise_power
+        return lags
+
 
 class Beams(Frame):
     """A set of analog weights, numbered by its sweep, with the statistics behind them."""
+
+    milestone = 4
 
     weights: np.ndarray = array("complex128", "antenna", "chain")
     """Unit-norm columns that the hardware can apply. The chains receive W^H y."""
@@ -99,10 +118,10 @@ class Beams(Frame):
         By default the users that were found form one group, and each group is one cluster.
         `clusters` is (path_cluster, beam_cluster).
         """
-        weights = system.realize(weights, None if system.ideal_hardware else _received(covariances))
+        weights = system.realize(weights, None if system.ideal_hardware else covariances.received())
         users = covariances.index[:, 0]
         if groups is None:
-            groups = np.where(np.isin(np.arange(system.users), users), 0, -1)
+            groups = np.where(np.bincount(users, minlength=system.users) > 0, 0, -1)
         if beam_group is None:
             beam_group = np.full(weights.shape[1], 0 if len(users) else -1)
         path_cluster, beam_cluster = clusters or (groups[users], beam_group)
@@ -117,15 +136,6 @@ class Beams(Frame):
             beam_cluster=beam_cluster,
             noise_power=covariances.noise_power,
         )
-
-
-def _received(covariances: Covariances) -> np.ndarray:
-    """The covariance of all that the array receives: its lags if it is Toeplitz, or else the matrix."""
-    if covariances.factors is not None:
-        return covariances.total() + covariances.noise_power * np.eye(covariances.lags.shape[1])
-    lags = covariances.lags.sum(axis=0)
-    lags[0] += covariances.noise_power
-    return lags
 
 
 class FastBursts(Frame):

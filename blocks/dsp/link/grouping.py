@@ -1,10 +1,13 @@
-"""Groups of users, clusters of paths, and the split of RF chains."""
+"""Groups of users, clusters of paths, and the split of RF chains.
 
-from math import prod
+Two users overlap by Bhattacharyya's coefficient, sum sqrt(p q) over the look angles, for spectra p and q that
+sum to 1. Groups merge by average linkage (Sokal and Michener, 1958), so one false tap links nothing.
+Clusters are those of the paper's beam design.
+"""
 
 import numpy as np
 
-from scattermap.blocks.dsp.numerics.labels import distinct
+from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 
 
 def components(linked: np.ndarray) -> np.ndarray:
@@ -18,34 +21,37 @@ def components(linked: np.ndarray) -> np.ndarray:
         labels = lowest[lowest]
 
 
-def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """(count, ...) sums of the rows of `values` that share a label."""
-    members = (labels == np.arange(count)[:, None]).astype(values.real.dtype)
-    shape = values.shape[1:]
-    return (members @ values.reshape(len(labels), prod(shape))).reshape(count, *shape)
+def overlaps(spectra: np.ndarray) -> np.ndarray:
+    """(user, user) the share of power that `spectra` (user, angle) have in common; 0 for an empty one."""
+    roots = np.sqrt(spectra / np.maximum(spectra.sum(axis=1, dtype=np.float64, keepdims=True), 1e-300))
+    return roots @ roots.T
 
 
-def group_users(spectra: np.ndarray, overlap: float) -> np.ndarray:
-    """Join users whose angular supports overlap. spectra: (user, angle) power; a silent user gets -1.
+def average_linkage(similarity: np.ndarray, enough: float, most: int) -> np.ndarray:
+    """Each member's label, which is its group's first member.
 
-    Two users overlap by the share of power that their spectra have in common (Bhattacharyya's coefficient).
-    Groups merge while their members overlap by `overlap` on average, so one false tap links nothing.
+    The two most similar groups merge while their mean similarity is `enough`, or more than `most` are left.
     """
-    totals = spectra.sum(axis=1, dtype=np.float64)
-    found = np.flatnonzero(totals > 0)
-    roots = np.sqrt(spectra[found] / totals[found, None])
-    similarity = roots @ roots.T
-    np.fill_diagonal(similarity, -np.inf)
-    labels, sizes = np.arange(len(found)), np.ones(len(found))
-    while similarity.size and similarity.max() >= overlap:
-        keep, merge = sorted(divmod(int(similarity.argmax()), len(found)))
+    count = len(similarity)
+    similarity = np.where(np.eye(count, dtype=bool), -np.inf, similarity)
+    labels, sizes = np.arange(count), [1] * count
+    for left in range(count, 1, -1):
+        keep, merge = sorted(divmod(int(similarity.argmax()), count))
+        if left <= most and similarity[keep, merge] < enough:
+            break
         size = sizes[keep] + sizes[merge]
         mean = (sizes[keep] * similarity[keep] + sizes[merge] * similarity[merge]) / size
         similarity[keep], similarity[:, keep], sizes[keep] = mean, mean, size
         similarity[merge] = similarity[:, merge] = -np.inf
         labels[labels == merge] = keep
+    return labels
+
+
+def group_users(spectra: np.ndarray, overlap: float) -> np.ndarray:
+    """Join users who overlap by `overlap` on average. spectra: (user, angle) power; a silent user gets -1."""
+    found = np.flatnonzero(spectra.any(axis=1))
     groups = np.full(len(spectra), -1)
-    groups[found] = distinct(labels)[1]
+    groups[found] = distinct(average_linkage(overlaps(spectra[found]), overlap, len(found)))[1]
     return groups
 
 
@@ -66,8 +72,13 @@ def split_chains(sizes: np.ndarray, powers: np.ndarray, chains: int) -> np.ndarr
 
     Ties go to the stronger group.
     """
-    share = np.zeros(len(sizes), int)
+    users, power, share = sizes.tolist(), powers.tolist(), [0] * len(sizes)
+    total = sum(users)
+
+    def claim(group: int) -> tuple[bool, int, float, int]:
+        unserved = users[group] > 0 and not share[group]
+        return unserved, users[group] * chains - share[group] * total, power[group], group
+
     for _ in range(chains):
-        deficit = sizes * chains - share * sizes.sum()
-        share[np.lexsort((powers, deficit, (share == 0) & (sizes > 0)))[-1]] += 1
-    return share
+        share[max(range(len(users)), key=claim)] += 1
+    return np.array(share)

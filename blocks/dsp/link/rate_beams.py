@@ -1,88 +1,118 @@
 """The analog beams that maximize the expected sum rate.
 
 For user channels h_k ~ CN(0, R_k) in units of the noise, E log det(I + H^H Q Q^H H) is close to its
-deterministic equivalent: the minimum over x of
+deterministic equivalent (Couillet and Debbah, Random Matrix Methods for Wireless Communications, chapter 6):
 
-    log det(I + sum exp(-x_k) Q^H R_k Q) + sum (x_k - 1 + exp(-x_k)),
+    min over x of  log det(I + sum exp(-x_k) Q^H R_k Q) + sum (x_k - 1 + exp(-x_k)),
 
 where x_k comes out as ln(1 + SINR_k). So the best Q spans eigenvectors of sum R_k / (1 + SINR_k): a user
-counts for less the better it is served, and a weak one is not starved.
+counts for less the better it is served, and a weak one is not starved. Jumping to those eigenvectors would
+overshoot, so Q climbs by steps of subspace iteration, and x follows by Newton's method.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-# The beams are sought among this many more directions than there are chains.
-SPARE_DIRECTIONS = 24
+from scattermap.blocks.dsp.link.covariance import CovarianceSet, dft_beams
+
+# Subspace iteration gains the ratio of two eigenvalues in each step, and spare columns widen that ratio.
+SPARE_COLUMNS = 16
 SUBSPACE_STEPS = 2
-# For each step of the beams.
-NEWTON_STEPS = (4, 2, 2, *[1] * 11)
+# The climb ends when a step adds less than this share of the rate, far below what a score can show.
+SETTLED_GAIN = 3e-5
+MOST_CLIMB_STEPS = 24
+# Newton's step in x is cut to this length, since the quadratic model of exp(-x) holds no further.
 LONGEST_STEP = 1.5
+# The rate's error is of second order in that of x, so a last step this short leaves none that matters.
+SETTLED_STEP = 0.1
+# x is at most ln of the highest SNR, about 21, so this many of the longest steps reach it.
+MOST_NEWTON_STEPS = 20
+# Added to a matrix in units of the noise, to keep its rank where a covariance has less.
+RIDGE = 1e-6
 
 
-def candidates(lags: np.ndarray, factors: list[np.ndarray], size: int) -> np.ndarray:
-    """An orthonormal basis (antenna, size) that holds every user's strongest directions.
+class Design(NamedTuple):
+    beams: np.ndarray
+    """(antenna, chain) orthonormal."""
+    x: np.ndarray
+    """(user,) ln(1 + SINR)."""
+    rate: float
+    """The deterministic equivalent, in nats."""
 
-    R_k is toeplitz(lags[k]) + F F^H, for F = factors[k] (antenna, rank).
+
+def evaluate(users: CovarianceSet, beams: np.ndarray, x: np.ndarray | None = None) -> Design:
+    """The rate behind orthonormal `beams`. `x` is a guess, from beams that are alike."""
+    behind = users.behind(beams)
+    count, chains, _ = behind.shape
+    identity = np.eye(chains)
+    if x is None:
+        x = np.log1p(np.einsum("kii->k", behind).real.clip(0)) / 2
+    for _ in range(MOST_NEWTON_STEPS):
+        weighted = behind * np.exp(-x)[:, None, None]
+        shares = np.linalg.inv(identity + weighted.sum(axis=0)) @ weighted
+        slope = np.einsum("kii->k", shares).real + np.exp(-x)
+        coupling = (shares.reshape(count, -1) @ shares.swapaxes(1, 2).reshape(count, -1).T).real
+        change = np.linalg.solve(np.diag(slope + RIDGE) - coupling, slope - 1)
+        longest = np.abs(change).max()
+        x = np.maximum(x + change / max(1, longest / LONGEST_STEP), 0)
+        if longest < SETTLED_STEP:
+            break
+    total = identity + (np.exp(-x) @ behind.reshape(count, -1)).reshape(chains, chains)
+    return Design(beams, x, float(np.linalg.slogdet(total)[1] + np.sum(x + np.expm1(-x))))
+
+
+def climb(users: CovarianceSet, design: Design) -> Design:
+    """A design with at least the rate of the given one, near a local maximum."""
+    damping = 0.0
+    for _ in range(MOST_CLIMB_STEPS):
+        beams = design.beams
+        pulled = users.apply(np.exp(-design.x), beams) + RIDGE * beams
+        # More of the part within the present span makes the step shorter.
+        pulled += damping * (beams @ (beams.conj().T @ pulled))
+        tried = evaluate(users, np.linalg.qr(pulled)[0], design.x)
+        gain = tried.rate - design.rate
+        if gain > 0:
+            design = tried
+        else:
+            damping = 2 * damping + 1
+        if abs(gain) <= SETTLED_GAIN * design.rate:
+            break
+    return design
+
+
+def leading(users: CovarianceSet, gains: np.ndarray, chains: int, guess: np.ndarray | None) -> np.ndarray:
+    """(antenna, chain) nearly the leading eigenvectors of sum gains[k] R_k, with no N^3 cost.
+
+    Subspace iteration starts from the strongest DFT beams, and from a `guess` if there is one.
     """
-    weights = np.array([1 / (1 + beam_powers(*each).max()) for each in zip(lags, factors, strict=True)])
-    scaled = [np.sqrt(weight) * each for weight, each in zip(weights, factors, strict=True)]
-    return _leading(weights @ lags, np.hstack(scaled), size)
+    antennas = users.lags.shape[1]
+    strongest = np.argsort(-users.dft_powers(gains), kind="stable")
+    if guess is None:
+        basis, steps = dft_beams(antennas, strongest[: chains + SPARE_COLUMNS]), 4 * SUBSPACE_STEPS
+    else:
+        basis, steps = np.hstack([guess, dft_beams(antennas, strongest[:SPARE_COLUMNS])]), SUBSPACE_STEPS
+    for _ in range(steps):
+        basis = np.linalg.qr(users.apply(gains, basis) + RIDGE * basis)[0]
+    return basis @ np.linalg.eigh(basis.conj().T @ users.apply(gains, basis))[1][:, -chains:]
 
 
-def _leading(lags: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:
-    """Nearly the leading eigenvectors, by subspace iteration from the strongest DFT beams: no N^3 cost."""
-    antennas = len(lags)
-    spectrum = np.fft.hfft(lags, 2 * antennas)[:, None]
-    strongest = np.argsort(-beam_powers(lags, factors), kind="stable")[:size]
-    basis = dft_beams(antennas, strongest)
-    for _ in range(SUBSPACE_STEPS):
-        product = np.fft.ifft(spectrum * np.fft.fft(basis, 2 * antennas, axis=0), axis=0)[:antennas]
-        # The small multiple of the basis keeps its rank where the covariance has less.
-        basis = np.linalg.qr(product + factors @ (factors.conj().T @ basis) + 1e-6 * basis)[0]
-    return basis
+class Designs(NamedTuple):
+    best: Design
+    plain: Design
+    """The leading eigenvectors of sum R_k, which `best` never falls below."""
 
 
-def dft_beams(antennas: int, numbers: np.ndarray) -> np.ndarray:
-    """(antenna, beam) the unit-norm DFT beams of these numbers."""
-    return np.exp(2j * np.pi * np.outer(np.arange(antennas), numbers) / antennas) / np.sqrt(antennas)
-
-
-def beam_powers(lags: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """(antenna,) the power of toeplitz(lags) + F F^H in each DFT beam."""
-    antennas = len(lags)
-    powers = np.fft.hfft(lags * (1 - np.arange(antennas) / antennas), 2 * antennas)[::2]
-    return powers + np.sum(np.abs(np.fft.fft(factors, axis=0)) ** 2, axis=1) / antennas
-
-
-def _newton_step(behind: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """x, nearer to the minimum for `behind` (user, chain, chain) = Q^H R_k Q."""
-    users, chains, _ = behind.shape
-    weighted = behind * np.exp(-x)[:, None, None]
-    shares = np.linalg.inv(np.eye(chains) + weighted.sum(axis=0)) @ weighted
-    slope = np.trace(shares, axis1=1, axis2=2).real + np.exp(-x)
-    coupling = (shares.reshape(users, -1) @ shares.swapaxes(1, 2).reshape(users, -1).T).real
-    change = np.linalg.solve(np.diag(slope + 1e-6) - coupling, slope - 1)
-    return np.maximum(x + change / max(1, np.abs(change).max() / LONGEST_STEP), 0)
-
-
-def best_subspace(covariances: np.ndarray, chains: int) -> np.ndarray:
-    """Orthonormal Q (size, chains) with the most rate for `covariances` (user, size, size).
-
-    Jumping to the new leading eigenvectors would overshoot, so Q climbs by steps of subspace iteration.
-    """
-    x = np.log1p(np.linalg.norm(covariances, axis=(1, 2)))
-    beams = np.linalg.eigh(np.tensordot(np.exp(-x), covariances, 1))[1][:, -chains:]
-    for newton_steps in NEWTON_STEPS:
-        pulls = covariances @ beams
-        behind = beams.conj().T @ pulls
-        for _ in range(newton_steps):
-            x = _newton_step(behind, x)
-        beams = np.linalg.qr(np.einsum("k,kij->ij", np.exp(-x), pulls) + 1e-6 * beams)[0]
-    return beams
-
-
-def pencils(basis: np.ndarray) -> np.ndarray:
-    """The orthonormal basis of the same span whose beams are narrowest, in order of angle."""
-    size = 2 * len(basis)
-    patterns = np.fft.fft(basis, size, axis=0)
-    return basis @ np.linalg.eigh((patterns.conj().T * np.fft.fftfreq(size)) @ patterns)[1]
+def design_beams(users: CovarianceSet, chains: int, last: Designs | None = None) -> Designs:
+    """The beams for `users`, in units of the noise. `last` is the previous sweep's, for the same users."""
+    equal = np.ones(len(users.lags))
+    if last is None:
+        plain = evaluate(users, leading(users, equal, chains, None))
+        start = evaluate(users, leading(users, 1 / (1 + users.powers), chains, None))
+    else:
+        plain = evaluate(users, leading(users, equal, chains, last.plain.beams), last.plain.x)
+        start = evaluate(users, last.best.beams, last.best.x)
+    best = climb(users, start)
+    if last is None or best.rate < plain.rate:
+        best = max(best, climb(users, plain), key=lambda each: each.rate)
+    return Designs(best, plain)

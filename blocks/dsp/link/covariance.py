@@ -1,0 +1,75 @@
+"""Many covariances of one array, as operators.
+
+    R_i = toeplitz(lags[i]) + sum of v v^H over the vectors v that i owns
+
+The Toeplitz part is the uniform line's fast path: its products go through FFTs. No product forms an
+N x N matrix.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from scattermap.blocks.dsp.array import toeplitz
+from scattermap.blocks.dsp.numerics.labels import stack_by, sum_by
+
+
+class CovarianceSet(NamedTuple):
+    lags: np.ndarray
+    """(member, antenna)."""
+    vectors: np.ndarray
+    """(vector, antenna)."""
+    owner: np.ndarray
+    """(vector,) ascending."""
+
+    @classmethod
+    def of(cls, lags: np.ndarray, factors: np.ndarray | None = None) -> Self:
+        """From lags and `factors` (member, antenna, rank), whose zero columns are left out."""
+        if factors is None:
+            return cls(lags, np.zeros((0, lags.shape[1]), complex), np.zeros(0, np.int64))
+        owner, column = np.nonzero(factors.any(axis=1))
+        return cls(lags, factors[owner, :, column].astype(complex), owner)
+
+    @property
+    def powers(self) -> np.ndarray:
+        """(member,) the traces."""
+        count, antennas = self.lags.shape
+        energies = np.sum(np.abs(self.vectors) ** 2, axis=1)
+        return antennas * self.lags[:, 0].real + np.bincount(self.owner, energies, count)
+
+    def scaled(self, gains: np.ndarray) -> "CovarianceSet":
+        """Each member times its entry of `gains`."""
+        vectors = self.vectors * np.sqrt(gains)[self.owner, None]
+        return CovarianceSet(self.lags * gains[:, None], vectors, self.owner)
+
+    def pooled(self, labels: np.ndarray, count: int) -> "CovarianceSet":
+        """The sums of the members that share a label."""
+        order = np.argsort(labels[self.owner], kind="stable")
+        return CovarianceSet(sum_by(labels, self.lags, count), self.vectors[order], labels[self.owner[order]])
+
+    def behind(self, weights: np.ndarray) -> np.ndarray:
+        """(member, chain, chain): W^H R W for `weights` W (antenna, chain)."""
+        matrices = toeplitz.project(self.lags, weights)
+        if len(self.owner):
+            seen = stack_by(self.owner, self.vectors @ weights.conj(), len(self.lags))
+            matrices += seen.swapaxes(1, 2) @ seen.conj()
+        return matrices
+
+    def apply(self, gains: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(antenna, column): the sum of gains[i] R_i, times `columns`."""
+        product = toeplitz.multiply(gains @ self.lags, columns)
+        if len(self.owner):
+            product += self.vectors.T @ ((self.vectors @ columns.conj()).conj() * gains[self.owner, None])
+        return product
+
+    def dft_powers(self, gains: np.ndarray) -> np.ndarray:
+        """(antenna,) the power of the sum of gains[i] R_i in each DFT beam."""
+        antennas = self.lags.shape[1]
+        powers = np.fft.hfft((gains @ self.lags) * (1 - np.arange(antennas) / antennas), 2 * antennas)[::2]
+        return powers + gains[self.owner] @ np.abs(np.fft.fft(self.vectors)) ** 2 / antennas
+
+
+def dft_beams(antennas: int, numbers: np.ndarray) -> np.ndarray:
+    """(antenna, beam) the unit-norm DFT beams of these numbers."""
+    roots = np.exp(2j * np.pi * np.arange(antennas) / antennas) / np.sqrt(antennas)
+    return roots[np.outer(np.arange(antennas), numbers) % antennas]
