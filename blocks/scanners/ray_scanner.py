@@ -4,7 +4,7 @@ import numpy as np
 
 from scattermap.blocks import InputError, Profile, Sweep, System, param
 from scattermap.blocks.core.frames.rays import RayList, RayProfile
-from scattermap.blocks.dsp.rays.grid import direction_count, position
+from scattermap.blocks.dsp.rays.ray_set import Rays
 from scattermap.blocks.scanners.scanner import Scanner
 
 MAX_GRID_CELLS = 2**27
@@ -25,12 +25,12 @@ class RayScanner(Scanner):
 
     params: Params
 
-    _shared: bool | None = None
+    _kind: tuple[bool, float] | None = None
 
     def check(self) -> None:
         super().check()
         system, fits_rays = self.system, self.params.method == "rays"
-        cells = direction_count(system.antennas) * system.users * (2 * system.taps + 1)
+        cells = max(4 * system.antennas, 128) * system.users * (2 * system.taps + 1)
         if fits_rays and cells > MAX_GRID_CELLS:
             raise InputError(
                 f"method: 'rays' would search {cells:,} cells for these antennas, users and taps, "
@@ -46,7 +46,7 @@ class RayScanner(Scanner):
         tiny.process(Sweep(samples=np.ones((1, 1, 2, tiny.system.burst_length))))
 
     def start(self) -> None:
-        self._shared = None
+        self._kind = None
         if self.params.method != "rays":
             super().start()
 
@@ -58,40 +58,51 @@ class RayScanner(Scanner):
         if self.params.method != "rays":
             return super().process(frame)
         samples = self.whitened(frame)
-        if self._shared != frame.shared:
-            self._prepare(frame.shared)
-        given = self.system.noise_power
-        fitted = self._fit.update(frame.sweep, self._views.samples(samples), self.params.memory, given)
-        power, contrast = self._picture.draw(fitted)
-        count = direction_count(self.system.antennas)
-        sines = np.fft.fftfreq(count)[fitted.rays.direction] / self.system.spacing
+        if self._kind != (frame.shared, frame.rolloff):
+            self._prepare(frame.shared, frame.rolloff)
+        system, samples = self.system, self._views.samples(samples)
+        shape = system.users, system.angles, system.taps
+        power, contrast = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        rays, fits = [], []
+        for users, times, fit in self._slots:
+            fitted = fit.update(frame.sweep, samples[..., times], self.params.memory, system.noise_power)
+            power[users], contrast[users] = self._picture.draw(fitted)
+            rays.append(fitted.rays._replace(user=users[fitted.rays.user]))
+            fits.append(fitted)
         return RayProfile(
             **frame.stamp,
             power=power,
-            noise_power=given or fitted.noise_power,
-            fitted=RayList(
-                **fitted.rays._asdict(),
-                azimuth_deg=np.rad2deg(np.arcsin(sines.clip(-1, 1))),
-                elevation_deg=np.zeros(len(sines)),
-                polarization=np.ones((len(sines), 1)),
-            ),
+            noise_power=system.noise_power or float(np.median([each.noise_power for each in fits])),
+            fitted=self._listed(Rays.joined(*rays), frame.rolloff),
             contrast=contrast,
             modes=self._picture.modes,
-            bursts=fitted.bursts,
+            bursts=min(each.bursts for each in fits),
             observed=frame if frame.shared else None,
         )
 
-    def _prepare(self, shared: bool) -> None:
+    def _listed(self, rays: Rays, rolloff: float) -> RayList:
+        directions = self._views.directions.take(rays.direction)
+        return RayList(
+            **rays._replace(direction=directions.label)._asdict(),
+            azimuth_deg=directions.azimuth_deg,
+            elevation_deg=directions.elevation_deg,
+            rolloff=rolloff,
+        )
+
+    def _prepare(self, shared: bool, rolloff: float) -> None:
         """Start a new fit, for sweeps whose sub-sectors do or do not share their bursts."""
+        from scattermap.blocks.dsp.rays.directions import Directions
         from scattermap.blocks.dsp.rays.fit import RayFit
         from scattermap.blocks.dsp.rays.profile import RayPicture
+        from scattermap.blocks.dsp.rays.search import Search
         from scattermap.blocks.dsp.rays.views import Views
+        from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
-        system = self.system
-        edges_deg = system.first_angle_deg + system.angle_step_deg * np.arange(system.angles + 1)
-        positions = position(edges_deg, system.antennas, system.spacing)
-        training = system.training(system.burst_length)
-        self._views = Views.of(system.search, positions, system.spacing, shared)
-        self._fit = RayFit(self._views, training)
-        self._picture = RayPicture(self._views, positions, np.sum(np.abs(training) ** 2, axis=2))
-        self._shared = shared
+        system, length = self.system, self.system.burst_length
+        views = Views.of(Directions.of(system.aperture, system.looks), system.looks, system.search, shared)
+        search = Search(views)
+        self._slots = [
+            (users, times, RayFit(views, search, Waveforms.of(system.sounding, users, length, rolloff)))
+            for users, times in system.sounding.slots(length)
+        ]
+        self._views, self._picture, self._kind = views, RayPicture(views, system.looks), (shared, rolloff)

@@ -43,9 +43,8 @@ class RayList(Frame):
 
     def responses(self, system: System) -> np.ndarray:
         """(ray, antenna) each of unit norm."""
-        if self.polarization.shape[1] == 1:
-            return system.steering(self.azimuth_deg)
-        raise NotImplementedError
+        rows = system.aperture.response(self.azimuth_deg, self.elevation_deg)
+        return np.einsum("rp,rpn->rn", self.polarization, rows)
 
     def take(self, which: np.ndarray | slice) -> Self:
         return replace(self, **{name: getattr(self, name)[which] for name in self.arrays})  # type: ignore[arg-type]

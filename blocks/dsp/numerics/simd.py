@@ -87,6 +87,33 @@ def zeros_like(typing: Any, vector: Any) -> Any:
     return vector(vector), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
+@intrinsic
+def item(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]` for a tuple `index`, without the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, 1)
+        return builder.load(builder.bitcast(address, context.get_value_type(array.dtype).as_pointer()))
+
+    return array.dtype(array, index), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, which number a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, lanes = arguments[0], vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            mask = ir.VectorType(ir.IntType(32), lanes)
+            low, high = (ir.Constant(mask, list(range(start, start + lanes))) for start in (0, lanes))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in (low, high)))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.element(vector), generate
+
+
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     def apply(typing: Any, left: Any, right: Any) -> Any:
         result = left if isinstance(left, Vector) else right

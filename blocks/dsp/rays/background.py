@@ -4,6 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from scattermap.blocks.dsp.rays.sample_kernels import second_moments
+
 # The least noise power, against the strongest chain. The fit's arithmetic holds no more.
 DYNAMIC_RANGE = 2e-7
 # Rays can take nearly all of a view's samples along an axis; what little is left says nothing sure.
@@ -14,18 +16,16 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def covariance(bursts: np.ndarray) -> np.ndarray:
-    """(view, burst, d, time) to the sample covariance (view, d, d)."""
-    views, count, size, length = bursts.shape
-    series = bursts.swapaxes(1, 2).astype(np.complex128, order="C").reshape(views, size, -1)
-    return series @ adjoint(series) / (count * length)
+def covariance(samples: np.ndarray, length: int) -> np.ndarray:
+    """Planar (view, burst, d, part, time), of `length` without the padding, to the sample covariance (view, d, d)."""
+    return np.array([second_moments(each) for each in samples]) / (samples.shape[1] * length)
 
 
-def unbiased(residual: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The `covariance` of a white background, from a residual that keeps only `kept` (view, d, d) of it."""
+def unbiased(measured: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The covariance of a white background, from that of a residual that keeps only `kept` (view, d, d) of it."""
     values, axes = np.linalg.eigh(kept)
     restore = (axes / np.sqrt(np.maximum(values, LEAST_KEPT))[:, None, :]) @ adjoint(axes)
-    return restore @ covariance(residual) @ restore
+    return restore @ measured @ restore
 
 
 class Background(NamedTuple):

@@ -2,36 +2,56 @@
 
 import numpy as np
 
+from scattermap.blocks.dsp.rays.sample_kernels import kernel, planar, transform
+
 
 class BurstWindow:
-    """Holds them in units of the strongest chain's power, so that no scale of the input is special."""
+    """Holds them with the power of the strongest dimension as their unit, so that no scale is special."""
 
     def __init__(self) -> None:
-        self._sweeps: dict[int, np.ndarray] = {}
+        self._sweeps: dict[int, tuple[np.ndarray, float, np.ndarray]] = {}
         self.unit = 1.0
-        self.bursts = np.zeros((0, 0, 0, 0), np.complex64)
-        """(view, burst, dimension, time), oldest first."""
 
     @property
     def counts(self) -> list[int]:
         """The bursts of each sweep, newest first."""
-        return [each.shape[1] for each in reversed(self._sweeps.values())]
+        return [samples.shape[1] for samples, _, _ in reversed(self._sweeps.values())]
 
     def add(self, sweep: int, samples: np.ndarray, memory: int) -> float:
-        """Keep `samples` with the `memory` - 1 sweeps before. Returns the old unit over the new one."""
+        """Keep `samples` (view, burst, d, time) with the `memory` - 1 sweeps before.
+
+        Returns the old unit over the new one.
+        """
         self._sweeps = {each: old for each, old in self._sweeps.items() if 0 < sweep - each < memory}
-        self._sweeps[sweep] = samples
-        return self._join()
+        # Squares in float32 would overflow on a large input, and vanish on a small one.
+        parts = planar(samples)
+        peak = float(max(parts.max(), -parts.min())) or 1.0
+        parts /= peak
+        energy = np.einsum("vbdpt,vbdpt->vd", parts, parts).astype(float) * peak**2 / samples.shape[3]
+        self._sweeps[sweep] = parts, peak, energy
+        return self._rescale()
 
     def shorten(self, sweeps: int) -> float:
         """Keep only the last `sweeps`. Returns the old unit over the new one."""
         self._sweeps = dict(list(self._sweeps.items())[-sweeps:])
-        return self._join()
+        return self._rescale()
 
-    def _join(self) -> float:
-        bursts = np.concatenate(list(self._sweeps.values()), axis=1)
-        parts = bursts.view(np.float64)
-        energy = float(np.einsum("vbdt,vbdt->vd", parts, parts).max())
-        before, self.unit = self.unit, energy / (bursts.shape[1] * bursts.shape[3]) or 1.0
-        self.bursts = (bursts * self.unit**-0.5).astype(np.complex64)
+    def transformed(self, matrices: np.ndarray) -> np.ndarray:
+        """Planar (view, burst, d, part, time): `matrices` (view, d, d) times the bursts, oldest first."""
+        views, _, *shape = next(iter(self._sweeps.values()))[0].shape
+        out, start = np.empty((views, sum(self.counts), *shape), np.float32), 0
+        for samples, peak, _ in self._sweeps.values():
+            _transform_views((matrices * (peak / self.unit**0.5)).astype(np.complex64), samples, out, start)
+            start += samples.shape[1]
+        return out
+
+    def _rescale(self) -> float:
+        energy = np.sum([energy for _, _, energy in self._sweeps.values()], axis=0)
+        before, self.unit = self.unit, float(energy.max()) / sum(self.counts) or 1.0
         return before / self.unit
+
+
+@kernel
+def _transform_views(matrices: np.ndarray, samples: np.ndarray, out: np.ndarray, start: int) -> None:
+    for view in range(len(samples)):
+        transform(matrices[view], samples[view], out[view, start : start + samples.shape[1]])

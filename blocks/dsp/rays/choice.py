@@ -1,19 +1,38 @@
-"""Which rays each view models. The others reach it as leakage, which counts as white in time."""
+"""Which rays each view models. The others reach it as leakage, sum of power u u^H, which counts as white in time.
+
+A view ranks the rays by their SNR after the waveform's gain, power T u^H F^-1 u, where F is the noise and the
+leakage of all rays that are far from it.
+"""
 
 import numpy as np
 
-# A view has room for this many rays for each sample of a burst.
-RAYS_PER_SAMPLE = 2.5
+from scattermap.blocks.dsp.rays.sample_kernels import kernel
+
+# A view's table costs the cube of its rays. It has room for this many for each of a burst's d x T samples.
+RAYS_PER_SAMPLE = 2.5 / 8
 FEWEST_RAYS, MOST_RAYS = 48, 256
-# A far ray is modelled only if it stands out from all the leakage by this much.
-LEAK_SNR = 1.0
+# Below this SNR a ray's amplitude cannot be estimated, so modelling a far ray would cancel nothing.
+LEAST_FAR_SNR = 1.0
+# The near views decide a ray's power, so there it ranks 6 dB higher.
 NEAR_BONUS = 4.0
 
 
+@kernel
 def leakage(responses: np.ndarray, power: np.ndarray) -> np.ndarray:
     """(view, d, d) the covariance of rays with `responses` (view, ray, d) and `power` (view, ray)."""
-    scaled = responses * np.sqrt(power)[:, :, None]
-    return scaled.swapaxes(1, 2) @ scaled.conj()
+    views, rays, size = responses.shape
+    total = np.zeros((views, size, size), np.complex128)
+    for view in range(views):
+        for ray in range(rays):
+            if power[view, ray] > 0:
+                for i in range(size):
+                    scaled = power[view, ray] * responses[view, ray, i]
+                    for j in range(i + 1):
+                        total[view, i, j] += scaled * responses[view, ray, j].conjugate()
+        for i in range(size):
+            for j in range(i):
+                total[view, j, i] = total[view, i, j].conjugate()
+    return total
 
 
 def choose(
@@ -23,11 +42,13 @@ def choose(
 
     power: (ray,) in each of a burst's `length` samples; zero for a new ray.
     """
-    floor = leakage(responses, power * ~near) + noise * np.eye(responses.shape[2])
-    parts = (responses @ np.linalg.inv(np.linalg.cholesky(floor)).swapaxes(1, 2)).view(np.float64)
-    snr = np.einsum("vrd,vrd->vr", parts, parts) * power * length
-    rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAK_SNR))
-    room = np.clip(int(RAYS_PER_SAMPLE * length), FEWEST_RAYS, MOST_RAYS)
+    size = responses.shape[2]
+    floor = leakage(responses, power * ~near) + noise * np.eye(size)
+    whiten = np.linalg.inv(np.linalg.cholesky(floor / noise)).astype(np.complex64)
+    parts = (responses @ whiten.swapaxes(1, 2)).view(np.float32)
+    snr = np.einsum("vrd,vrd->vr", parts, parts) * (power * length / noise)
+    rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAST_FAR_SNR))
+    room = min(max(int(RAYS_PER_SAMPLE * max(size, 8) * length), FEWEST_RAYS), MOST_RAYS)
     cut = np.sort(rank, axis=1)[:, :-room].max(axis=1, initial=0)
     included = (rank > cut[:, None]) | (near & (power == 0))
     return included & np.any(included & near, axis=0)

@@ -1,12 +1,18 @@
-"""One step of the ray fit: the rays' powers by likelihood, and what they leave of the bursts."""
+"""One step of the ray fit: the rays' powers by likelihood, and what they leave of the bursts.
+
+With Sigma = I + Phi P Phi^H, the amplitudes' posterior mean is P Phi^H Sigma^-1 y, and the residual is
+Sigma^-1 y (Kay, Estimation Theory, chapter 10).
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays import power_kernels as ray_kernels
+from scattermap.blocks.dsp.rays import power_kernels as kernels
+from scattermap.blocks.dsp.rays.sample_kernels import correlate, subtract
 
+# The second pass lets the known rays give way to the new ones, which come last in the first.
 PASSES = 2
 
 
@@ -17,9 +23,11 @@ class Model(NamedTuple):
     """
 
     responses: np.ndarray
-    """(view, ray, dimension)."""
+    """(view, ray, dimension) complex64."""
     waveforms: np.ndarray
-    """(waveform, time)."""
+    """Planar (waveform, part, time)."""
+    length: int
+    """The samples of a burst, without the padding."""
     rows: np.ndarray
     """(ray,)."""
     users: np.ndarray
@@ -32,11 +40,11 @@ class Model(NamedTuple):
 
 class Posterior(NamedTuple):
     power: np.ndarray
-    """(ray,) zero for a ray that is not worth its price."""
+    """(ray,) zero for a ray that does not make up for its penalty."""
     gain: float
-    """The rise in log-likelihood, less prices."""
+    """The rise in log-likelihood, less penalties."""
     residual: np.ndarray
-    """(view, burst, dimension, time) the bursts less the rays' posterior means."""
+    """Planar (view, burst, dimension, part, time): the bursts less the rays' posterior means."""
     kept: np.ndarray
     """(view, dimension, dimension) the residual's expected covariance: the means take a part of the noise."""
     evidence: np.ndarray
@@ -46,52 +54,46 @@ class Posterior(NamedTuple):
 
 
 def refit(
-    bursts: np.ndarray, model: Model, power: np.ndarray, price: np.ndarray, ceiling: np.ndarray
+    bursts: np.ndarray, model: Model, power: np.ndarray, penalty: np.ndarray, ceiling: np.ndarray
 ) -> Posterior:
-    """Raise the likelihood of `bursts` (view, burst, dimension, time) over the powers, from `power`.
+    """Raise the likelihood of the planar `bursts` over the powers, from `power`. They become the residual.
 
-    A ray stays only if it adds more than its `price` to the log-likelihood. No power passes its `ceiling`.
+    A ray stays only if it adds more than its `penalty` to the log-likelihood. No power passes its `ceiling`.
     """
-    views, count, size, length = bursts.shape
+    views, count, size = bursts.shape[:3]
     view_of, ray_of = np.nonzero(model.included)
     sizes = model.included.sum(axis=1)
     starts = np.append(0, sizes.cumsum())
-    runs = [slice(*ends) for ends in pairwise(starts)]
-    slot_of = np.arange(len(ray_of)) - starts[view_of]
+    runs = [(view, slice(*ends)) for view, ends in enumerate(pairwise(starts.tolist())) if sizes[view]]
     slots = np.full((len(power), views), -1)
-    slots[ray_of, view_of] = slot_of
+    slots[ray_of, view_of] = np.arange(len(ray_of)) - starts[view_of]
 
-    seen, rows = model.responses[view_of, ray_of], model.rows[ray_of]
-    overlaps = np.asarray(model.waveforms.conj() @ model.waveforms.T, complex)
-    signatures = seen.astype(np.complex64)[:, :, None] * model.waveforms.astype(np.complex64)[rows, None, :]
-    signatures = signatures.reshape(len(rows), size * length)
-    tables = np.zeros((views, 2, sizes.max(), (count + sizes.max() + 7) & ~7))
-    for table, run, received in zip(tables, runs, bursts.conj().reshape(views, count, -1), strict=True):
-        ray_kernels.fill(table, (signatures[run] @ received.T).conj(), seen[run], rows[run], overlaps)
+    narrow, rows, waveforms = model.responses[view_of, ray_of], model.rows[ray_of], model.waveforms
+    seen, overlaps = narrow.astype(complex), _overlaps(waveforms)
+    width = count + sizes.max()
+    tables = np.empty((views, 2, sizes.max(), width + -width % kernels.LANES))
+    for view, run in runs:
+        matched = correlate(bursts[view], narrow[run], waveforms, rows[run])
+        kernels.fill(tables[view], matched, seen[run], rows[run], overlaps)
 
     power = np.minimum(power, ceiling)
-    order = np.tile(np.arange(len(power)), PASSES)
-    gain = ray_kernels.ascend(
-        tables, slots, model.judges.T.copy(), sizes, count, power, price, ceiling, order
-    )
+    order, judges = np.tile(np.arange(len(power)), PASSES), model.judges[view_of, ray_of]
+    gain = kernels.ascend(tables, slots, model.judges.T.copy(), sizes, count, power, penalty, ceiling, order)
 
-    prior = power[ray_of]
-    matched = tables[view_of, 0, slot_of, :count] + 1j * tables[view_of, 1, slot_of, :count]
-    means = (prior[:, None] * matched).astype(np.complex64)
-    residual, absorbed = bursts.copy(), np.zeros((views, size, size), complex)
-    users, energies = model.users[ray_of], np.zeros((len(power), 2))
-    for view, run in enumerate(runs):
-        energies[ray_of[run]] += ray_kernels.beam_energies(
-            means[run], users[run], seen[run], rows[run], overlaps
-        )
-        residual[view] -= (means[run].T @ signatures[run]).reshape(count, size, length)
-        half = ray_kernels.absorbed_half(tables[view], count, prior[run], seen[run], rows[run], overlaps)
-        absorbed[view] = seen[run].T @ half
-    kept = np.eye(size) - (absorbed + absorbed.conj().swapaxes(1, 2)) / length
+    prior, users = power[ray_of], model.users[ray_of]
+    evidence, energies = np.zeros((len(power), count)), np.zeros((len(power), 2))
+    absorbed = np.zeros((views, size, size), complex)
+    for view, run in runs:
+        own = seen[run], rows[run], overlaps
+        means = kernels.posterior_means(tables[view], prior[run], ray_of[run], judges[run], evidence)
+        kernels.add_beam_energies(means, users[run], *own, ray_of[run], energies)
+        subtract(bursts[view], means, narrow[run], waveforms, rows[run])
+        absorbed[view] = seen[run].T @ kernels.absorbed_half(tables[view], count, prior[run], *own)
+    kept = np.eye(size) - (absorbed + absorbed.conj().swapaxes(1, 2)) / model.length
+    return Posterior(power, gain, bursts, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
 
-    # Each ray's posterior variance over its prior one.
-    left = np.maximum(1 - prior * tables[view_of, 0, slot_of, count + slot_of], 1e-14)[:, None]
-    evidence = np.zeros((len(power), count))
-    ratios = (matched.real**2 + matched.imag**2) * prior[:, None] / left + np.log(left)
-    np.add.at(evidence, ray_of, ratios * model.judges[view_of, ray_of, None])
-    return Posterior(power, gain, residual, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
+
+def _overlaps(waveforms: np.ndarray) -> np.ndarray:
+    """(waveform, waveform) x_i^H x_j."""
+    values = waveforms[:, 0].astype(float) if waveforms.shape[1] == 1 else [1, 1j] @ waveforms
+    return np.asarray(values.conj() @ values.T, complex)

@@ -3,20 +3,32 @@
 A view's `table` (2, ray, burst + ray) holds, as real and imaginary parts, [Q | M] with
 Q = Phi^H Sigma^-1 Y and the lower triangle of M = Phi^H Sigma^-1 Phi. Phi has a column for each ray that the
 view models, and Sigma is a burst's covariance. A change of one ray's power is a rank-one change of the table.
+
+With s = M_rr and q = Q_r taken without ray r, its power p adds sum |q|^2 p / (1 + p s) - B ln(1 + p s) to the
+log-likelihood of B bursts. This is the fast sparse Bayesian learning of Tipping and Faul (AISTATS 2003), summed
+over the bursts and the views.
 """
 
 import numpy as np
 from numba import njit
 
-kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
-# A change of power that gains less log-likelihood than this is not worth its update.
+# The float64 values in the widest registers.
+LANES = 8
+_load = simd.loader(LANES)
+
+# A change of power that gains less log-likelihood than this is not worth its update: a thirtieth of the
+# least penalty.
 LEAST_GAIN = 0.1
-# Taking power away magnifies rounding errors, by at most this much in a step.
+# Taking power away magnifies rounding errors, by at most this much in a step: its square is 1e5,
+# which leaves float64 eleven digits.
 STEEPEST_FALL = 300.0
 # Each ray has this much of its response to itself, or rounding errors could pass for new rays.
+# It is about ten times float32's resolution.
 NUGGET = 1e-6
-# Rays that share less of their power than this neither add up nor cancel.
+# Rays that share less of their power than this neither add up nor cancel. It is a sinc's second sidelobe.
 LEAST_OVERLAP = 0.02
 
 
@@ -32,10 +44,10 @@ def add_power(table: np.ndarray, size: int, bursts: int, slot: int, change: floa
     for i in range(size):
         re, im = change * shrink * pivot[0, bursts + i], -change * shrink * pivot[1, bursts + i]
         # Whole vectors: the few entries past the diagonal are never read.
-        for j in range((bursts + i + 8) & ~7):
-            x, y = pivot[0, j], pivot[1, j]
-            table[0, i, j] -= re * x - im * y
-            table[1, i, j] -= re * y + im * x
+        for j in range(0, bursts + i + 1, LANES):
+            x, y = _load(pivot, (0, j)), _load(pivot, (1, j))
+            simd.store(table, (0, i, j), _load(table, (0, i, j)) - x * re + y * im)
+            simd.store(table, (1, i, j), _load(table, (1, i, j)) - y * re - x * im)
     # Scaling the ray's own row and column, in place of subtracting, keeps their precision at high SNR.
     for j in range(bursts + slot + 1):
         table[0, slot, j], table[1, slot, j] = shrink * pivot[0, j], shrink * pivot[1, j]
@@ -74,11 +86,11 @@ def ascend(
     sizes: np.ndarray,
     bursts: int,
     power: np.ndarray,
-    price: np.ndarray,
+    penalty: np.ndarray,
     ceiling: np.ndarray,
     order: np.ndarray,
 ) -> float:
-    """Coordinate ascent on the log-likelihood less each ray's `price`; returns the gain.
+    """Coordinate ascent on the log-likelihood less each ray's `penalty`; returns the gain.
 
     `tables` come for Sigma without any ray, and leave for the new `power`. slots: (ray, view) the ray's row
     in each view's table, or -1. judges: (ray, view) the views whose likelihood counts for the ray's power.
@@ -104,10 +116,10 @@ def ascend(
                 gain[count], energy[count] = seen * without, total * without**2
                 count += 1
         new = min(best_power(old, gain, energy, count, bursts), ceiling[ray])
-        worth = likelihood(new, gain, energy, count, bursts) - price[ray]
+        worth = likelihood(new, gain, energy, count, bursts) - penalty[ray]
         if worth <= 0:
             new = worth = 0.0
-        step = worth - (likelihood(old, gain, energy, count, bursts) - price[ray] if old > 0 else 0.0)
+        step = worth - (likelihood(old, gain, energy, count, bursts) - penalty[ray] if old > 0 else 0.0)
         if step > LEAST_GAIN or (new == 0 and old > 0):
             for i in range(count):
                 new = max(new, old / STEEPEST_FALL - 1 / max(gain[i], 1e-300))
@@ -144,6 +156,27 @@ def fill(
             inner = overlap(i, j, seen, rows, overlaps)
             table[0, i, bursts + j], table[1, i, bursts + j] = inner.real, inner.imag
         table[0, i, bursts + i] *= 1 + NUGGET
+        for j in range(bursts + i + 1, min(bursts + i + LANES, table.shape[2])):
+            table[0, i, j] = table[1, i, j] = 0
+
+
+@kernel
+def posterior_means(
+    table: np.ndarray, power: np.ndarray, rays: np.ndarray, judges: np.ndarray, evidence: np.ndarray
+) -> np.ndarray:
+    """(ray, burst) the amplitudes. Where the view `judges`, it adds to the `evidence` of each of its `rays`."""
+    bursts = evidence.shape[1]
+    means = np.zeros((len(power), bursts), np.complex128)
+    for i in range(len(power)):
+        if power[i] > 0:
+            # The posterior variance over the prior one.
+            left = max(1 - power[i] * table[0, i, bursts + i], 1e-14)
+            offset = np.log(left)
+            for b in range(bursts):
+                re, im = table[0, i, b], table[1, i, b]
+                means[i, b] = complex(power[i] * re, power[i] * im)
+                evidence[rays[i], b] += judges[i] * ((re**2 + im**2) * power[i] / left + offset)
+    return means
 
 
 @kernel
@@ -173,29 +206,37 @@ def absorbed_half(
 
 
 @kernel
-def beam_energies(
-    means: np.ndarray, users: np.ndarray, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
-) -> np.ndarray:
-    """(ray, 2) what each ray's matched filter gets from its user's rays, added as amplitudes and as powers.
+def add_beam_energies(
+    means: np.ndarray,
+    users: np.ndarray,
+    seen: np.ndarray,
+    rows: np.ndarray,
+    overlaps: np.ndarray,
+    rays: np.ndarray,
+    energies: np.ndarray,
+) -> None:
+    """Add to `energies[rays]` what each ray's filter gets from its user's rays, as amplitudes and as powers.
 
     means: (ray, burst) the rays' amplitudes.
     """
     size, bursts = means.shape
-    energies, total = np.zeros((size, 2)), np.zeros(bursts, np.complex128)
-    own, peak = np.zeros(size), np.zeros(size)
+    total, own, peak = np.zeros(bursts, np.complex128), np.zeros(size), np.zeros(size)
     for i in range(size):
         peak[i] = overlap(i, i, seen, rows, overlaps).real
         for b in range(bursts):
             own[i] += means[i, b].real ** 2 + means[i, b].imag ** 2
     for i in range(size):
+        if own[i] == 0:
+            continue
         total[:] = 0
         for j in range(size):
-            inner = overlap(i, j, seen, rows, overlaps) if users[i] == users[j] else 0j
+            if users[i] != users[j] or own[j] == 0:
+                continue
+            inner = overlap(i, j, seen, rows, overlaps)
             strength = inner.real**2 + inner.imag**2
             if strength > LEAST_OVERLAP * peak[i] * peak[j]:
-                energies[i, 1] += strength * own[j]
+                energies[rays[i], 1] += strength * own[j]
                 for b in range(bursts):
                     total[b] += inner * means[j, b]
         for b in range(bursts):
-            energies[i, 0] += total[b].real ** 2 + total[b].imag ** 2
-    return energies
+            energies[rays[i], 0] += total[b].real ** 2 + total[b].imag ** 2

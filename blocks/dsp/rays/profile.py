@@ -1,75 +1,130 @@
-"""From a ray fit to the angle-delay profile, and the law of its test statistic on noise."""
+"""From a ray fit to the angle-delay profile, and the law of its test statistic on noise.
+
+As in CLEAN (Hogbom, Astronomy and Astrophysics Supplement 15, 1974), the profile is the residual's scan with each
+ray put back as a main lobe alone: no sidelobe, and no echo in another pilot. The contrast is its mean over a window
+of directions. On noise that is a quadratic form in Gaussians: a sum of exponentials, whose means are the
+eigenvalues of the matched filters' covariance.
+"""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.cell_kernels import blend, stamp
+from scattermap.blocks.dsp.array.looks import Looks
+from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.rays.directions import Directions, Neighbourhoods, places_of
 from scattermap.blocks.dsp.rays.fit import Fitted
-from scattermap.blocks.dsp.rays.grid import footprint
+from scattermap.blocks.dsp.rays.ray_set import STEPS_PER_TAP
+from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load
+from scattermap.blocks.dsp.rays.search_kernels import PULSE_LOBE
 from scattermap.blocks.dsp.rays.views import Views
 
-# The test averages over about the width of a scattering cluster.
+# The test averages over about the width of a scattering cluster: the paper's 3 degrees, which are 2.5 beamwidths
+# of its array. A small array's window stops at twice that angle.
 TEST_BEAMWIDTHS = 2.5
+WIDEST_TEST_DEG = 6.0
+# Eigenvalues below this move a threshold by less than it is known.
+LEAST_MODE = 1e-4
 
 
 class Window(NamedTuple):
-    directions: np.ndarray
-    """(angle, term)."""
+    """Look direction m is the mean of the directions members[starts[m]:starts[m + 1]], with these weights."""
+
+    starts: np.ndarray
+    members: np.ndarray
     weights: np.ndarray
-    """(angle, term) each row sums to 1."""
 
     @classmethod
-    def around(cls, centres: np.ndarray, widths: np.ndarray, usable: np.ndarray) -> Self:
-        """The mean over `widths` directions about fractional `centres`, of those that are `usable`."""
-        reach = int(np.ceil(widths.max() / 2))
-        index = np.rint(centres).astype(np.int64)[:, None] + np.arange(-reach, reach + 1)
-        inside = np.clip((widths[:, None] + 1) / 2 - np.abs(index - centres[:, None]), 0, 1)
-        index %= len(usable)
-        weights = inside * usable[index]
-        return cls(index, (weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)).astype(np.float32))
+    def around(cls, directions: Directions, centres: np.ndarray, widths: np.ndarray) -> Self:
+        """Over `widths` beamwidths about `centres`, with edges that are one step of the grid wide."""
+        radii = (widths + directions.step) / 2
+        starts, members, distance = directions.around(centres, radii)
+        look = np.repeat(np.arange(len(centres)), np.diff(starts))
+        weights = np.clip((radii[look] - distance) / directions.step, 1e-6, 1)
+        return cls(starts, members, (weights / np.bincount(look, weights)[look]).astype(np.float32))
 
 
 class RayPicture:
-    """Draws the residual, with each ray put back as a clean main lobe: no sidelobe, and no pilot's echo."""
-
-    def __init__(self, views: Views, positions: np.ndarray, energy: np.ndarray) -> None:
-        """positions: (angle + 1,) as for `Views.of`. energy: (user, tap) of each delayed pilot."""
-        antennas = views.basis.shape[1]
-        usable, centres = views.scanned.sum(axis=0) > 0, positions[:-1]
-        cells = np.maximum(np.diff(positions), 1)
-        test_width = min(TEST_BEAMWIDTHS / antennas, 0.5) * len(usable)
-        self._cell = Window.around(centres, cells, usable)
-        self._test = Window.around(centres, np.maximum(cells, test_width), usable)
-        self._lobe = footprint(antennas)
-        self._energy = np.where(energy > 0, energy, np.inf).astype(np.float32)[:, None, :]
+    def __init__(self, views: Views, looks: Looks) -> None:
+        directions = views.directions
+        centres = places_of(directions.array, looks.azimuths_deg, looks.elevations_deg)
+        beside = looks.neighbours[:, :4]
+        spacing = np.linalg.norm(centres[beside] - centres[:, None], axis=2) * (beside >= 0)
+        cells = np.maximum(spacing.max(axis=1), directions.step)
+        test = min(TEST_BEAMWIDTHS, WIDEST_TEST_DEG / min(directions.array.beamwidth_deg))
+        self._cell = Window.around(directions, centres, cells)
+        self._test = Window.around(directions, centres, np.maximum(cells, test))
+        self._main_lobes = directions.around(directions.places, 1.0)
+        self._lobe = np.sinc(self._main_lobes.distance) ** 2
+        self._polarizations = directions.array.polarizations
         self.modes = _modes(views, self._test)
         """(angle, mode) on noise, one burst's contrast is a sum of exponentials with these means."""
 
     def draw(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-        """The power and the contrast, each (user, angle, tap)."""
+        """The power and the contrast, each (user, angle, tap). This uses up `fitted.scanned.ratio`."""
         scanned, snr = fitted.scanned, fitted.snr
+        users, taps = fitted.tap_energy.shape
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
-        ratio = scanned.ratio * scanned.kept[:, None, None].astype(np.float32)
+        kept = scanned.kept
         # The second term is the noise that the ray absorbed.
-        stamp(ratio, fitted.rays.cells, snr + snr / (1 + snr), self._lobe, True)
-        on_taps = np.ascontiguousarray(ratio[:, :, 1::2])
-        directions, weights = self._cell
-        power = blend(on_taps, directions, (weights / scanned.sensitivity[directions]).astype(np.float32))
-        return power / self._energy, blend(on_taps, *self._test)
+        heights = snr + snr / (1 + self._polarizations * snr)
+        _restore(scanned.ratio, kept, taps, fitted.rays.cells, heights, self._main_lobes, self._lobe)
+        power = _blend(scanned.ratio, users, taps, self._cell, kept / scanned.sensitivity)
+        power /= np.where(fitted.tap_energy > 0, fitted.tap_energy, np.inf).astype(np.float32)[:, None]
+        return power, _blend(scanned.ratio, users, taps, self._test, kept)
+
+
+@kernel
+def _restore(
+    ratio: np.ndarray,
+    kept: np.ndarray,
+    taps: int,
+    cells: np.ndarray,
+    heights: np.ndarray,
+    main_lobes: Neighbourhoods,
+    lobe: np.ndarray,
+) -> None:
+    """Add each ray's main lobe to the whole taps of `ratio`, so that it has its shape after `kept` scales it."""
+    for ray in range(len(cells)):
+        user, delay, centre = cells[ray, 0], cells[ray, 1], cells[ray, 2]
+        for tap in range(max((delay - 1) // STEPS_PER_TAP, 0), min(delay // STEPS_PER_TAP + 1, taps)):
+            apart = abs(STEPS_PER_TAP * tap + STEPS_PER_TAP // 2 - delay)
+            height = heights[ray] * PULSE_LOBE[apart]
+            for entry in range(main_lobes.starts[centre], main_lobes.starts[centre + 1]):
+                g = main_lobes.members[entry]
+                ratio[g, user * taps + tap] += height * lobe[entry] / kept[g]
+
+
+@kernel
+def _blend(ratio: np.ndarray, users: int, taps: int, window: Window, scale: np.ndarray) -> np.ndarray:
+    """(user, angle, tap) the `window`'s means of the whole taps of `ratio`, times `scale` (direction,)."""
+    out = np.empty((users, len(window.starts) - 1, taps), np.float32)
+    row = np.empty(ratio.shape[1], np.float32)
+    for angle in range(out.shape[1]):
+        row[:] = 0
+        for entry in range(window.starts[angle], window.starts[angle + 1]):
+            g = window.members[entry]
+            weight = np.float32(window.weights[entry] * scale[g])
+            for c in range(0, users * taps, LANES):
+                simd.store(row, (c,), load(row, (c,)) + load(ratio, (g, c)) * weight)
+        for user in range(users):
+            for tap in range(taps):
+                out[user, angle, tap] = simd.item(row, (user * taps + tap,))
+    return out
 
 
 def _modes(views: Views, window: Window) -> np.ndarray:
     """Eigenvalues of the covariance of the matched filters' outputs that each row of `window` sums."""
-    coverage = np.sum(views.coverage * views.scanned, axis=0)
+    polarizations, antennas = views.response.shape[2], views.basis.shape[1]
+    coverage = np.sum(views.coverage * views.scanned, axis=0) * polarizations
     found = []
-    for index, weights in zip(*window, strict=True):
+    for index, weights in zip(*(np.split(each, window.starts[1:-1]) for each in window[1:]), strict=True):
         view, term = np.nonzero(views.scanned[:, index])
-        filters = (views.basis[view] @ views.response[view, index[term], :, None])[..., 0]
-        filters *= np.sqrt(weights[term] / coverage[index[term]])[:, None]
-        same_bursts = views.source[view, None] == views.source[view]
-        found.append(np.linalg.eigvalsh(filters.conj() @ filters.T * same_bursts).clip(0))
+        filters = views.response[view, index[term]] @ views.basis[view].swapaxes(1, 2)
+        filters *= np.sqrt(weights[term] / coverage[index[term]])[:, None, None]
+        filters, source = filters.reshape(-1, antennas), views.source[view].repeat(polarizations)
+        found.append(np.linalg.eigvalsh(filters.conj() @ filters.T * (source[:, None] == source)).clip(0))
     modes = np.zeros((len(found), max(map(len, found))))
     for row, values in zip(modes, found, strict=True):
         row[: len(values)] = values[::-1]
-    return modes[:, modes.max(axis=0) > 1e-4]
+    return modes[:, modes.max(axis=0) > LEAST_MODE]

@@ -1,73 +1,105 @@
-"""The matched filter for every (direction, user, delay), on what the rays leave of the bursts."""
+"""The matched filter for every (direction, user, delay), on what the rays leave of the bursts.
+
+For a response u, a unit-norm waveform x and a background C, the statistic is
+
+    z = sum |u^H C^-1 R x*|^2 / (its mean on the background alone),
+
+summed over the residual bursts R of the views that are scanned for that direction, and over the polarisations.
+On the background, z is close to the mean of `looks` unit exponentials (Kay, Detection Theory, chapter 13).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.cell_kernels import LANES, outer_products
+from scattermap.blocks.dsp.rays.sample_kernels import planar
+from scattermap.blocks.dsp.rays.scan_kernels import BLOCK, filter_forms, scan_view
 from scattermap.blocks.dsp.rays.views import Views
+from scattermap.blocks.dsp.rays.waveforms import Waveforms
+
+# A waveform is scanned without the ends that each hold this share of its energy, which loses 0.1 dB. A pulse
+# is then some 20 samples long however many subcarriers there are, so the scan's cost is linear in them.
+NEGLECTED_END = 0.01
+TINY = 1e-20
 
 
 class Scanned(NamedTuple):
     ratio: np.ndarray
-    """(direction, user, delay) the filter's output power over its mean on the background alone."""
+    """(direction, column) the statistic z. The next scan overwrites it."""
+    columns: np.ndarray
+    """(user, half tap) the column of every other step of the delay grid. The whole taps come first, in order."""
     sensitivity: np.ndarray
     """(direction,) what a ray of unit power and unit waveform energy would add to the ratio."""
     looks: np.ndarray
     """(direction,) the independent values that the ratio is the mean of."""
-    crowding: np.ndarray
-    """(direction,) the background over the noise power."""
+    background_to_noise: np.ndarray
+    """(direction,)."""
     kept: np.ndarray
     """(direction,) the share of the background that the rays left in the residual, on average."""
 
 
 class ResidualScan:
-    """Sums |u^H R x|^2 over the bursts R of every view that is scanned for the direction u."""
+    def __init__(self, views: Views, waveforms: Waveforms) -> None:
+        count, directions, self._polarizations, size = views.response.shape
+        sizes = views.scanned.sum(axis=1)
+        looks = np.argsort(~views.scanned, axis=1, kind="stable")[:, : sizes.max()]
+        used = np.take_along_axis(views.scanned, looks, axis=1)
+        responses = views.response[np.arange(count)[:, None], looks] * used[:, :, None, None]
+        self._responses = planar(responses.transpose(0, 2, 3, 1), BLOCK)
+        # The padding has no response, so it may go to any direction.
+        self._directions = np.pad(looks, ((0, 0), (0, -looks.shape[1] % BLOCK)))
+        self._sizes = sizes + -sizes % 4
+        self._forms = np.empty((count, size * size, self._directions.shape[1]), np.float32)
+        self._coverage = np.sum(views.coverage * views.scanned, axis=0).clip(TINY) * self._polarizations
+        self._columns, self._blocks, self._spans = _blocks(waveforms)
+        self._ratio = np.empty((directions, len(self._blocks) * BLOCK), np.float32)
 
-    def __init__(self, views: Views, waveforms: np.ndarray) -> None:
-        """waveforms: (user, delay, time)."""
-        scanned = views.scanned
-        self._shape = scanned.shape[1], *waveforms.shape[:2]
-        self._view, self._direction = np.nonzero(scanned)
-        self._runs = np.split(np.arange(len(self._view)), scanned.sum(axis=1).cumsum()[:-1])
-        self._responses = views.response[self._view, self._direction]
-        self._coverage = self._by_direction(views.coverage[scanned])
-        flat = waveforms.reshape(-1, waveforms.shape[2])
-        flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-300)
-        # Real pilots need half the products.
-        self._is_real = not np.iscomplexobj(flat)
-        parts = (flat if self._is_real else np.hstack([flat.real, flat.imag])).T.astype(np.float32)
-        self._waveforms = np.ascontiguousarray(np.pad(parts, ((0, 0), (0, -len(flat) % LANES))))
+    def __call__(
+        self, residual: np.ndarray, rewhiten: np.ndarray, whiten: np.ndarray, kept: np.ndarray, noise: float
+    ) -> Scanned:
+        """`rewhiten` (view, d, d) brings the planar `residual` to the coordinates that `whiten` gives.
 
-    def __call__(self, residual: np.ndarray, whiten: np.ndarray, kept: np.ndarray, noise: float) -> Scanned:
-        """residual: (view, burst, d, time) after `whiten` (view, d, d), with expected covariance `kept`."""
-        _, bursts, size, _ = residual.shape
-        seen = (whiten[self._view] @ self._responses[:, :, None])[:, :, 0]
-        pairs = seen[:, :, None] * seen.conj()[:, None, :]
-        expected = np.einsum("nij,nji->n", pairs, kept[self._view]).real.clip(0)
-        mean, squares = self._by_direction(expected), self._by_direction(expected**2)
-        forms = np.where(np.tri(size, dtype=bool), pairs.real, pairs.imag) * (2 - np.eye(size))
-        forms = (forms.reshape(len(seen), -1) / (bursts * mean[self._direction, None])).astype(np.float32)
-
-        columns = self._waveforms.shape[1]
-        ratio = np.zeros((self._shape[0], self._shape[1] * self._shape[2]), np.float32)
-        matched = np.empty((2, bursts, size, columns), np.float32)
-        products = np.empty((size * size, columns), np.float32)
-        for parts, run in zip(self._real_form(residual), self._runs, strict=True):
-            np.matmul(parts.reshape(2 * bursts * size, -1), self._waveforms, out=matched.reshape(-1, columns))
-            outer_products(matched, products)
-            ratio[self._direction[run]] += forms[run] @ products[:, : ratio.shape[1]]
-        whole = self._by_direction(np.sum(np.abs(seen) ** 2, axis=1))
-        crowding = self._coverage / (noise * whole)
-        looks = bursts * np.maximum(mean**2 / squares, 1)
-        return Scanned(ratio.reshape(self._shape), squares / mean, looks, crowding, mean / whole)
+        There its expected covariance is `kept`.
+        """
+        bursts, polarizations = residual.shape[1], self._polarizations
+        expected, whole = filter_forms(self._responses, whiten.astype(np.complex64), kept, self._forms)
+        expected = expected.clip(0).astype(float)
+        mean, squares = self._by_direction(expected), self._by_direction(expected**2) / polarizations
+        scale = (1 / (bursts * mean)).astype(np.float32)
+        self._ratio.fill(0)
+        for view, matrix in enumerate(rewhiten.astype(np.complex64)):
+            looks = self._forms[view], self._directions[view, : self._sizes[view]]
+            scan_view(residual[view], matrix, self._blocks, self._spans, *looks, scale, self._ratio)
+        whole = self._by_direction(whole)
+        return Scanned(
+            self._ratio,
+            self._columns,
+            sensitivity=squares / mean / polarizations,
+            looks=bursts * np.maximum(mean**2 / squares, 1),
+            background_to_noise=self._coverage / (noise * whole),
+            kept=mean / whole,
+        )
 
     def _by_direction(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._direction, values, self._shape[0]).clip(1e-20)
+        return np.bincount(self._directions.ravel(), values.ravel(), len(self._ratio)).clip(TINY)
 
-    def _real_form(self, samples: np.ndarray) -> np.ndarray:
-        """(view, 2, burst, d, time or 2 time): times the waveforms, the real and imaginary outputs."""
-        re, im = samples.real, samples.imag
-        if not self._is_real:
-            re, im = np.concatenate([re, im], axis=-1), np.concatenate([im, -re], axis=-1)
-        return np.stack([re, im], axis=1)
+
+def _blocks(waveforms: Waveforms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Scanned.columns`, and the waveforms with their spans as `scan_view` takes them."""
+    halves = waveforms.table[:, ::2]
+    users, count, parts, length = halves.shape
+    columns = np.empty((users, count), np.int64)
+    on_taps = users * (count // 2)
+    columns[:, 1::2] = np.arange(on_taps).reshape(users, -1)
+    columns[:, ::2] = on_taps + np.arange(on_taps + users).reshape(users, -1)
+    flat = np.zeros((columns.size + -columns.size % BLOCK, parts, length), np.float32)
+    flat[columns] = halves
+    blocks = flat.reshape(-1, BLOCK, parts, length)
+
+    before = np.einsum("bcpt,bcpt->bct", blocks, blocks).cumsum(axis=2)
+    energy = before[..., -1:]
+    starts = np.sum(before <= NEGLECTED_END * energy, axis=2).min(axis=1)
+    stops = np.sum(before < (1 - NEGLECTED_END) * energy, axis=2).max(axis=1) + 1
+    blocks *= ((starts[:, None] <= np.arange(length)) & (np.arange(length) < stops[:, None]))[:, None, None]
+    blocks /= np.sqrt(np.einsum("bcpt,bcpt->bc", blocks, blocks).clip(TINY))[:, :, None, None]
+    return columns, np.ascontiguousarray(blocks.transpose(0, 2, 3, 1)), np.column_stack([starts, stops])

@@ -1,135 +1,97 @@
-"""Where to try new rays, and what a ray must add to the log-likelihood: the fit's prior."""
+"""Where to try new rays, and the penalty that a ray must add to the log-likelihood: the fit's prior.
 
-from typing import NamedTuple, Self
+A ray alone in n looks with the statistic z raises the log-likelihood by n (z - 1 - ln z) at best. On noise that
+passes a penalty P in about exp(-P) of the cells, so P is the log of the odds against a ray in a cell, as in the
+extended Bayesian information criterion (Chen and Chen, Biometrika 95, 2008).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.cell_kernels import peaks, stamp
-from scattermap.blocks.dsp.rays.grid import STEPS_PER_CHIP, Rays, footprint
+from scattermap.blocks.dsp.rays import search_kernels as kernels
+from scattermap.blocks.dsp.rays.ray_set import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.views import Views
 
-# Paths come in clusters, so a ray is cheap near a sure ray of the same user, and where much is unexplained.
-LONE_PRICE = 9.0
-NEIGHBOUR_PRICE = 3.0
-SURE_EVIDENCE = 12.0
-NEIGHBOUR_BEAMWIDTHS = 1.5
-NEIGHBOUR_CHIPS = 2
-CROWDED = 4.0
-FEW_BURSTS = 6
-# A known ray pays less than a new one, so that it does not come and go.
+# The log of the independent cells that a lone ray is chosen from: 70 beamwidths x 32 taps x 4 users is e^9.
+LONE_PENALTY = 9.0
+# Paths come in clusters, and one of 3 beamwidths x 5 taps has about e^3 cells.
+CLUSTER_PENALTY = 3.0
+# A ray marks a cluster once its evidence passes the lone penalty by that much again.
+SURE_EVIDENCE = LONE_PENALTY + CLUSTER_PENALTY
+# Where the background is 6 dB over the noise, paths surely remain, and any ray counts as part of a cluster.
+UNEXPLAINED = 4.0
+# With fewer looks than the default sweep's five, a ray gives less evidence until its neighbours are found too.
+FEW_LOOKS = 5
+# Hysteresis: a known ray's penalty is lower than a new one's, so that it does not come and go.
 KEEP_SHARE = 0.7
-# The most of a response that a known ray is taken to hide.
-DEEPEST_SHADOW = 0.97
-PEAKS_IN_A_VIEW = 18
-REFINED_IN_A_VIEW = 8
+# The most of a cell's background that a known ray is taken to absorb. The scan is lifted by 15 dB at most.
+MOST_ABSORBED = 0.97
+# The new rays that a view tries in a round: from the scan, between delays and between directions. Together they
+# take under half of the 80 rays that it has room for by default.
+PEAKS_IN_A_VIEW, DELAYS_IN_A_VIEW, GAPS_IN_A_VIEW = 18, 8, 8
+# A ray that is 1/8 tap or beamwidth off misses 5% of a path, which from this SNR on is as strong as the noise.
 REFINED_SNR = 20.0
-GAPS_IN_A_VIEW = 8
-# In beamwidths.
-NARROWEST_GAP, WIDEST_GAP = 0.7, 3.0
 
 
 class Proposal(NamedTuple):
     rays: Rays
     """The known rays, then the new ones at zero power."""
-    price: np.ndarray
+    penalty: np.ndarray
     """(ray,)."""
-    promise: np.ndarray
+    gains: np.ndarray
     """The likely gain in log-likelihood from each new ray that the scan found."""
 
-    @classmethod
-    def none(cls) -> Self:
-        return cls(Rays.none(), np.zeros(0), np.zeros(0))
+
+class Search:
+    def __init__(self, views: Views) -> None:
+        directions = views.directions
+        self._near, self._home = views.near, views.coverage.argmax(axis=0)
+        self._polarizations = views.response.shape[2]
+        self._space = directions.places, directions.period
+        # The diagonal neighbours are 1.41 steps away.
+        self._adjacent = directions.around(directions.places, 1.5 * directions.step)
+        self._cluster = directions.around(directions.places, kernels.TIE * kernels.CLUSTER_BEAMWIDTHS)
+        self._lobe = np.sinc(self._cluster.distance.clip(max=1)) ** 2
+
+    def nothing(self) -> Proposal:
+        return Proposal(Rays.at(np.zeros((0, 3)), self._polarizations), np.zeros(0), np.zeros(0))
+
+    def __call__(self, known: Rays, snr: np.ndarray, scanned: Scanned) -> Proposal:
+        """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`."""
+        cells, penalties = known.cells, _penalties(scanned, self._polarizations)
+        is_sure = scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE
+        sure = cells[is_sure]
+        own_snr = snr * self._polarizations
+        peaks = kernels.peaks(
+            *(scanned.ratio, scanned.columns, scanned.looks, penalties),
+            *(cells, MOST_ABSORBED * own_snr / (1 + own_snr) / self._polarizations, sure, self._polarizations),
+            *(*self._space, self._adjacent, self._cluster, self._lobe),
+        )
+        order = np.lexsort((known.delay, known.user))
+        strong = cells[order], own_snr[order], REFINED_SNR, *self._space
+        gaps = self._best(kernels.between_directions(*strong, self._cluster), GAPS_IN_A_VIEW)
+        delays = self._best(kernels.between_delays(*strong), DELAYS_IN_A_VIEW)
+        peaks = self._best(peaks, PEAKS_IN_A_VIEW)
+
+        rays = known.joined(Rays.at(np.concatenate([gaps, delays, peaks])[:, :3], self._polarizations))
+        others = kernels.cluster_counts(rays.cells, sure, *self._space)
+        others[: len(snr)] -= is_sure
+        penalty = penalties[rays.direction, others.clip(0, 1)]
+        penalty[: len(snr)] *= KEEP_SHARE
+        return Proposal(rays, penalty, peaks[:, 3])
+
+    def _best(self, candidates: np.ndarray, most: int) -> np.ndarray:
+        """The `most` of each view's `candidates` (ray, 4) that have the highest score, best first."""
+        candidates = candidates[np.argsort(-candidates[:, 3], kind="stable")]
+        direction = candidates[:, 2].astype(np.int64)
+        ranks = self._near[:, direction].cumsum(axis=1)[self._home[direction], np.arange(len(direction))]
+        return candidates[ranks <= most]
 
 
-def propose(known: Rays, snr: np.ndarray, scanned: Scanned, views: Views) -> Proposal:
-    """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`."""
-    lobe = footprint(views.basis.shape[1])
-    beamwidth = len(lobe) // 2 + 1
-    sure = (scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE).astype(float)
-    shadow, support = np.zeros((2, *scanned.ratio.shape), np.float32)
-    stamp(shadow, known.cells, DEEPEST_SHADOW * snr / (1 + snr), lobe, False)
-    around = 2 * int(NEIGHBOUR_BEAMWIDTHS * beamwidth) + 1, 2 * NEIGHBOUR_CHIPS * STEPS_PER_CHIP + 1
-    stamp(support, known.cells, sure, np.ones(around), True)
-    taken = _scanned_cells(known.take(known.delay % 2 == 0))
-    # A known ray's own cell must not outshine its neighbours.
-    shadow[taken] = 0
-
-    prices = _prices(scanned)
-    promise = peaks(scanned.ratio, shadow, support, scanned.looks, prices)
-    promise[taken] = 0
-    cells = np.flatnonzero(promise.ravel() > 0)
-    direction, user, delay = np.unravel_index(cells, promise.shape)
-    found = _best(Rays(user, 2 * delay, direction, promise.ravel()[cells]), views, PEAKS_IN_A_VIEW)
-    between = _between(known._replace(power=snr), beamwidth, len(shadow))
-    gaps = _gaps(known._replace(power=snr), beamwidth, len(shadow))
-
-    new = _best(gaps, views, GAPS_IN_A_VIEW).joined(_best(between, views, REFINED_IN_A_VIEW)).joined(found)
-    rays = known.joined(new._replace(power=np.zeros(len(new.power))))
-    vouched = support[_scanned_cells(rays)] > np.pad(sure, (0, len(new.power)))
-    price = prices[rays.direction, vouched.astype(int)]
-    price[: len(snr)] *= KEEP_SHARE
-    return Proposal(rays, price, found.power)
-
-
-def _prices(scanned: Scanned) -> np.ndarray:
-    """(direction, 2) the price of a lone ray, and of one that a sure ray vouches for."""
-    # A few bursts cannot give much evidence for any one ray, until its neighbours have been found too.
-    cheap = NEIGHBOUR_PRICE * min(1, (scanned.looks.min() + 1) / FEW_BURSTS)
-    lone = np.interp(np.log(scanned.crowding), [0, np.log(CROWDED)], [LONE_PRICE, cheap])
-    return np.column_stack([lone, np.full(len(lone), cheap)])
-
-
-def _scanned_cells(rays: Rays) -> tuple[np.ndarray, ...]:
-    return rays.direction, rays.user, rays.delay // 2
-
-
-def _between(rays: Rays, beamwidth: int, directions: int) -> Rays:
-    """The delays that lie between a strong ray and a neighbour of the same user.
-
-    Two rays stand in for one between them, so the scan sees little there, but only to -20 dB or worse. What
-    they leave is the same in every burst, and would be taken for other users' pilots.
-    """
-    last = rays.delay.max(initial=0)
-
-    def keys(of: Rays, shift: np.ndarray | int) -> np.ndarray:
-        return (of.user * (last + 2 * STEPS_PER_CHIP) + of.delay + shift) * directions + of.direction
-
-    known = np.sort(keys(rays, 0))
-    strong = rays.take((rays.delay % 2 == 0) & (rays.power > REFINED_SNR))
-    both, side = strong.joined(strong), np.repeat([-1, 1], len(strong.power))
-
-    def has_ray(shift: np.ndarray, within: int) -> np.ndarray:
-        centre = keys(both, shift)
-        return np.searchsorted(known, centre + within, "right") > np.searchsorted(known, centre - within)
-
-    def moved(shift: np.ndarray, wanted: np.ndarray) -> Rays:
-        delay = both.delay + shift
-        free = ~has_ray(shift, beamwidth // 4) & (delay >= 0) & (delay <= last)
-        return both._replace(delay=delay).take(wanted & free)
-
-    quarters = moved(side, has_ray(2 * side, beamwidth - 1) | has_ray(side, 2 * beamwidth))
-    return quarters.joined(moved(2 * side, has_ray(4 * side, beamwidth - 1)))
-
-
-def _gaps(rays: Rays, beamwidth: int, directions: int) -> Rays:
-    """The directions halfway between strong rays of one user and delay.
-
-    The rays around a gap can take up its power, at the cost of false rays further out. The scan then sees
-    little there, and a drifting cluster would grow a trail.
-    """
-    rays = rays.take(np.lexsort(((rays.direction + directions // 2) % directions, rays.delay, rays.user)))
-    low, high = rays.take(np.s_[:-1]), rays.take(np.s_[1:])
-    steps, power = (high.direction - low.direction) % directions, np.maximum(low.power, high.power)
-    width = steps / beamwidth
-    middle = low._replace(direction=(low.direction + steps // 2) % directions, power=power * width**4)
-    alike = (low.user == high.user) & (low.delay == high.delay) & (power > REFINED_SNR)
-    return middle.take(alike & (width >= NARROWEST_GAP) & (width <= WIDEST_GAP))
-
-
-def _best(rays: Rays, views: Views, most: int) -> Rays:
-    """The `most` rays of each view that have the most power, strongest first."""
-    rays = rays.take(np.argsort(-rays.power, kind="stable"))
-    home = views.coverage[:, rays.direction].argmax(axis=0)
-    ranks = views.near[:, rays.direction].cumsum(axis=1)[home, np.arange(len(home))]
-    return rays.take(ranks <= most)
+def _penalties(scanned: Scanned, polarizations: int) -> np.ndarray:
+    """(direction, 2) the penalty of a lone ray, and of one in a cluster."""
+    least = CLUSTER_PENALTY * min(1, (scanned.looks.min() / polarizations + 1) / (FEW_LOOKS + 1))
+    lone = np.interp(np.log(scanned.background_to_noise), [0, np.log(UNEXPLAINED)], [LONE_PENALTY, least])
+    return np.column_stack([lone, np.full(len(lone), least)])

@@ -1,0 +1,119 @@
+"""The numba kernels of the residual scan: sum over bursts of |s^H R x*|^2, for every response s and waveform x.
+
+With q = R x* that is the inner product of the Hermitian matrices s s^H and sum q q^H, so the bursts are visited
+once for each waveform and not for each cell. Such a matrix is packed in d^2 reals: row i d + j is the real part
+of entry (i, j) for j <= i, and the imaginary part for j > i.
+"""
+
+import numpy as np
+
+from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load, transform
+
+# Four sums of two registers each keep both multiply-add units of a core busy.
+BLOCK = 2 * LANES
+_wide = simd.loader(BLOCK)
+
+
+@kernel
+def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
+    """out (d^2, column) = the packed sum of q q^H over the first axis of planar `vectors` (n, d, part, column)."""
+    count, size, _, columns = vectors.shape
+    for c in range(0, columns, BLOCK):
+        for i in range(size):
+            for j in range(i, size):
+                xx = yy = yx = xy = simd.zeros_like(_wide(out, (0, c)))
+                for n in range(count):
+                    xi, yi = _wide(vectors, (n, i, 0, c)), _wide(vectors, (n, i, 1, c))
+                    xj, yj = _wide(vectors, (n, j, 0, c)), _wide(vectors, (n, j, 1, c))
+                    xx, yy, yx, xy = xx + xi * xj, yy + yi * yj, yx + yi * xj, xy + xi * yj
+                simd.store(out, (i * size + j, c), yx - xy)
+                simd.store(out, (j * size + i, c), xx + yy)
+
+
+@kernel
+def filter_forms(
+    responses: np.ndarray, whiten: np.ndarray, kept: np.ndarray, forms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `forms` (view, d^2, look) with s s^H for s = `whiten` `responses`, doubled off the diagonal.
+
+    responses: planar (view, polarization, d, part, look). Returns (view, look) s^H `kept` s, and s^H s.
+    """
+    views, _, size, _, looks = responses.shape
+    expected, whole = np.zeros((views, looks), np.float32), np.zeros((views, looks), np.float32)
+    seen = np.empty(responses.shape[1:], np.float32)
+    for view in range(views):
+        transform(whiten[view], responses[view], seen)
+        outer_products(seen, forms[view])
+        for i in range(size):
+            for j in range(size):
+                entry = kept[view, i, j].real if j <= i else kept[view, i, j].imag
+                for c in range(0, looks, LANES):
+                    form = load(forms, (view, i * size + j, c)) * (1 if i == j else 2)
+                    simd.store(forms, (view, i * size + j, c), form)
+                    simd.store(expected, (view, c), load(expected, (view, c)) + form * entry)
+                    if i == j:
+                        simd.store(whole, (view, c), load(whole, (view, c)) + form)
+    return expected, whole
+
+
+@kernel
+def _match(series: np.ndarray, block: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    """out (row, part, column) = `series` (row, part, time) times conj(`block`) (part, time, column).
+
+    The rows are even in number, and the block is zero outside the times start:stop.
+    """
+    for row in range(0, len(series), 2):
+        re0 = im0 = re1 = im1 = simd.zeros_like(_wide(out, (0, 0, 0)))
+        for t in range(start, stop):
+            w = _wide(block, (0, t, 0))
+            re0, im0 = re0 + w * simd.item(series, (row, 0, t)), im0 + w * simd.item(series, (row, 1, t))
+            re1 += w * simd.item(series, (row + 1, 0, t))
+            im1 += w * simd.item(series, (row + 1, 1, t))
+        for t in range(start, stop if len(block) > 1 else start):
+            w = _wide(block, (1, t, 0))
+            re0, im0 = re0 + w * simd.item(series, (row, 1, t)), im0 - w * simd.item(series, (row, 0, t))
+            re1 += w * simd.item(series, (row + 1, 1, t))
+            im1 -= w * simd.item(series, (row + 1, 0, t))
+        simd.store(out, (row, 0, 0), re0)
+        simd.store(out, (row, 1, 0), im0)
+        simd.store(out, (row + 1, 0, 0), re1)
+        simd.store(out, (row + 1, 1, 0), im1)
+
+
+@kernel
+def scan_view(
+    residual: np.ndarray,
+    whiten: np.ndarray,
+    blocks: np.ndarray,
+    spans: np.ndarray,
+    forms: np.ndarray,
+    directions: np.ndarray,
+    scale: np.ndarray,
+    ratio: np.ndarray,
+) -> None:
+    """Add one view's matched-filter powers, times `scale` (direction,), to `ratio` (direction, column).
+
+    blocks: (block, part, time, column) the waveforms. spans: (block, 2) the times that each covers.
+    directions: (look,) the row of `ratio` for each column of `forms`; a multiple of four of them.
+    """
+    bursts, size, _, length = residual.shape
+    rows = bursts * size
+    series = np.empty((rows + rows % 2, 2, length), np.float32)
+    series[-1] = 0
+    transform(whiten, residual, series[:rows].reshape(residual.shape))
+    matched, products = np.empty((len(series), 2, BLOCK), np.float32), np.empty((size * size, BLOCK), np.float32)
+    by_burst = matched[:rows].reshape(bursts, size, 2, BLOCK)
+    for block in range(len(blocks)):
+        _match(series, blocks[block], spans[block, 0], spans[block, 1], matched)
+        outer_products(by_burst, products)
+        for look in range(0, len(directions), 4):
+            s0 = s1 = s2 = s3 = simd.zeros_like(_wide(products, (0, 0)))
+            for entry in range(size * size):
+                p = _wide(products, (entry, 0))
+                s0, s1 = s0 + p * simd.item(forms, (entry, look)), s1 + p * simd.item(forms, (entry, look + 1))
+                s2 += p * simd.item(forms, (entry, look + 2))
+                s3 += p * simd.item(forms, (entry, look + 3))
+            for offset, power in enumerate((s0, s1, s2, s3)):
+                cell = directions[look + offset], block * BLOCK
+                simd.store(ratio, cell, _wide(ratio, cell) + power * scale[cell[0]])
