@@ -4,7 +4,7 @@ import numpy as np
 
 from scattermap.blocks import InputError, Profile, Sweep, System, param
 from scattermap.blocks.core.frames.rays import RayList, RayProfile
-from scattermap.blocks.dsp.rays.ray_set import Rays
+from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.scanners.scanner import Scanner
 
 MAX_GRID_CELLS = 2**27

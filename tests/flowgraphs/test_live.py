@@ -8,7 +8,7 @@ from scattermap.blocks import Beams, Bursts, Event, FastBursts, InputError, Swee
 from scattermap.blocks.beams.rate_beams import RateBeams
 from scattermap.blocks.covariances.ray_ccm import RayCcm
 from scattermap.blocks.detectors.tracker import Tracker
-from scattermap.blocks.dsp.link.joint_mmse import joint_mmse
+from scattermap.blocks.dsp.link.filters import mmse
 from scattermap.blocks.dsp.link.rate import sum_rate
 from scattermap.blocks.estimators.joint_estimator import JointEstimator
 from scattermap.blocks.frontend.combiner import Combiner
@@ -102,7 +102,7 @@ def test_it_matches_the_informed_receiver_on_overlapping_clusters(snr_db):
     informed = np.linalg.eigh(flat.T @ flat.conj())[1][:, -8:]
     behind = (known @ informed.conj()).reshape(40, -1, 8)
     covariances = np.einsum("bpi,bpj->pij", behind, behind.conj()) / 40
-    estimate = joint_mmse(system.training(32).reshape(-1, 32), covariances, np.eye(8))
+    estimate = mmse(system.training(32).reshape(-1, 32), covariances, np.eye(8))
     ours, theirs = tested @ receiver.beams.weights.conj(), tested @ informed.conj()
     our_error = np.linalg.norm(receiver.estimate(bursts[65:]) - ours) / np.linalg.norm(ours)
     their_estimates = estimate(informed.conj().T @ bursts[65:]).reshape(theirs.shape)

@@ -9,11 +9,11 @@ from scattermap.blocks.core.frames.base import Frame, array
 from scattermap.blocks.core.frames.maps import Profile, SparsityMap
 from scattermap.blocks.core.frames.samples import Sweep
 from scattermap.blocks.core.system import System
-from scattermap.blocks.dsp.rays.grid import Rays, delay_in_taps
+from scattermap.blocks.dsp.rays.grid import delay_in_taps
 
 
 class RayList(Frame):
-    """The fitted rays. Ray r adds a x `responses`[r] x its user's burst at `delay_taps`[r], for a ~ CN(0, power).
+    """The fitted rays. Each adds CN(0, power) times its response times its user's delayed burst.
 
     They lie on the fit's grid, so one physical path is often a few neighbouring rays.
     """
@@ -22,19 +22,15 @@ class RayList(Frame):
     delay: np.ndarray = array("int64", "ray")
     """In quarter taps, from half a tap before tap 0."""
     direction: np.ndarray = array("int64", "ray")
-    """A label that rays of one direction share. On a line, it is g of exp(+j 2 pi n g / `direction_count`)."""
+    """A label that the rays of one direction share."""
     power: np.ndarray = array("float64", "ray")
     """Over the whole array, in the units of the noise power at one antenna."""
     azimuth_deg: np.ndarray = array("float64", "ray")
     elevation_deg: np.ndarray = array("float64", "ray")
     polarization: np.ndarray = array("complex128", "ray", "polarization")
-    """The mix of the rows of `system.aperture.response` that the ray has, scaled to give unit norm."""
+    """The mix of the rows of `system.aperture.response` that the ray has, of unit norm."""
     rolloff: float = 0.0
     """The pulse that the rays were fitted with, as in `Sweep`."""
-
-    @property
-    def rays(self) -> Rays:
-        return Rays(self.user, self.delay, self.direction, self.power)
 
     @property
     def delay_taps(self) -> np.ndarray:

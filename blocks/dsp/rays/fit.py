@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.dsp.link.grouping import sum_by
+from scattermap.blocks.dsp.numerics.labels import sum_by
 from scattermap.blocks.dsp.rays.background import Background, adjoint, covariance, unbiased
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, Rays
 from scattermap.blocks.dsp.rays.polarization import best_mixes
 from scattermap.blocks.dsp.rays.posterior import Model, Posterior, refit
-from scattermap.blocks.dsp.rays.ray_set import STEPS_PER_TAP, Rays
 from scattermap.blocks.dsp.rays.residual_scan import ResidualScan, Scanned
 from scattermap.blocks.dsp.rays.sample_kernels import energies
 from scattermap.blocks.dsp.rays.search import Search
@@ -163,7 +163,9 @@ class RayFit:
         """Measure the background anew, scan the residual against it, and propose rays."""
         posterior, unit = step.posterior, self._window.unit
         residual = posterior.residual
-        self._measure(step.root @ unbiased(covariance(residual, self._length), posterior.kept) @ adjoint(step.root))
+        self._measure(
+            step.root @ unbiased(covariance(residual, self._length), posterior.kept) @ adjoint(step.root)
+        )
         root, loaded = self._background.root(step.leakage, loading)
         whiten, noise = np.linalg.inv(root), self._background.noise
         rewhiten = whiten @ step.root

@@ -7,7 +7,7 @@ leading generalised eigenvector (Ferrara and Parks, IEEE Transactions on Antenna
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.ray_set import Rays
+from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.sample_kernels import correlate
 from scattermap.blocks.dsp.rays.views import Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
@@ -17,7 +17,12 @@ LOADING = 0.03
 
 
 def best_mixes(
-    rays: Rays, views: Views, waveforms: Waveforms, residual: np.ndarray, whiten: np.ndarray, rewhiten: np.ndarray
+    rays: Rays,
+    views: Views,
+    waveforms: Waveforms,
+    residual: np.ndarray,
+    whiten: np.ndarray,
+    rewhiten: np.ndarray,
 ) -> np.ndarray:
     """(ray, 2) of unit norm. `rewhiten` brings the planar `residual` to the coordinates of `whiten`."""
     table, rows = waveforms.used_by(rays.user, rays.delay)

@@ -14,7 +14,7 @@ from scattermap.blocks.dsp.array.looks import Looks
 from scattermap.blocks.dsp.numerics import simd
 from scattermap.blocks.dsp.rays.directions import Directions, Neighbourhoods, places_of
 from scattermap.blocks.dsp.rays.fit import Fitted
-from scattermap.blocks.dsp.rays.ray_set import STEPS_PER_TAP
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP
 from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load
 from scattermap.blocks.dsp.rays.search_kernels import PULSE_LOBE
 from scattermap.blocks.dsp.rays.views import Views
@@ -65,7 +65,7 @@ class RayPicture:
         scanned, snr = fitted.scanned, fitted.snr
         users, taps = fitted.tap_energy.shape
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
-        kept = scanned.kept
+        kept = scanned.kept.clip(1e-9)
         # The second term is the noise that the ray absorbed.
         heights = snr + snr / (1 + self._polarizations * snr)
         _restore(scanned.ratio, kept, taps, fitted.rays.cells, heights, self._main_lobes, self._lobe)

@@ -102,7 +102,10 @@ def scan_view(
     series = np.empty((rows + rows % 2, 2, length), np.float32)
     series[-1] = 0
     transform(whiten, residual, series[:rows].reshape(residual.shape))
-    matched, products = np.empty((len(series), 2, BLOCK), np.float32), np.empty((size * size, BLOCK), np.float32)
+    matched, products = (
+        np.empty((len(series), 2, BLOCK), np.float32),
+        np.empty((size * size, BLOCK), np.float32),
+    )
     by_burst = matched[:rows].reshape(bursts, size, 2, BLOCK)
     for block in range(len(blocks)):
         _match(series, blocks[block], spans[block, 0], spans[block, 1], matched)
@@ -111,7 +114,10 @@ def scan_view(
             s0 = s1 = s2 = s3 = simd.zeros_like(_wide(products, (0, 0)))
             for entry in range(size * size):
                 p = _wide(products, (entry, 0))
-                s0, s1 = s0 + p * simd.item(forms, (entry, look)), s1 + p * simd.item(forms, (entry, look + 1))
+                s0, s1 = (
+                    s0 + p * simd.item(forms, (entry, look)),
+                    s1 + p * simd.item(forms, (entry, look + 1)),
+                )
                 s2 += p * simd.item(forms, (entry, look + 2))
                 s3 += p * simd.item(forms, (entry, look + 3))
             for offset, power in enumerate((s0, s1, s2, s3)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks.dsp.rays import search_kernels as kernels
-from scattermap.blocks.dsp.rays.ray_set import Rays
+from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.views import Views
 
@@ -66,7 +66,12 @@ class Search:
         own_snr = snr * self._polarizations
         peaks = kernels.peaks(
             *(scanned.ratio, scanned.columns, scanned.looks, penalties),
-            *(cells, MOST_ABSORBED * own_snr / (1 + own_snr) / self._polarizations, sure, self._polarizations),
+            *(
+                cells,
+                MOST_ABSORBED * own_snr / (1 + own_snr) / self._polarizations,
+                sure,
+                self._polarizations,
+            ),
             *(*self._space, self._adjacent, self._cluster, self._lobe),
         )
         order = np.lexsort((known.delay, known.user))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scattermap.blocks.dsp.rays.directions import Neighbourhoods, squared_distance
-from scattermap.blocks.dsp.rays.ray_set import STEPS_PER_TAP
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
 # A cluster's reach around a ray: the first sidelobe in angle, and the first two in delay.
@@ -19,7 +19,9 @@ TIE = 1.0001
 
 @kernel
 def _apart(places: np.ndarray, period: float, one: int, other: int) -> float:
-    return np.sqrt(squared_distance(places, one, places[other, 0], places[other, 1], places[other, 2], period))
+    return np.sqrt(
+        squared_distance(places, one, places[other, 0], places[other, 1], places[other, 2], period)
+    )
 
 
 @kernel
@@ -145,7 +147,10 @@ def between_delays(
             half = _nearest_at(cells, ray, 2 * side, places, period)
             whole = _nearest_at(cells, ray, 4 * side, places, period)
             # A neighbour is one in the main lobe, and a place is taken by a ray within a quarter of it.
-            for shift, free, wanted in ((1, quarter, half * TIE < 1 or quarter < 2 * TIE), (2, half, whole * TIE < 1)):
+            for shift, free, wanted in (
+                (1, quarter, half * TIE < 1 or quarter < 2 * TIE),
+                (2, half, whole * TIE < 1),
+            ):
                 if wanted and free > TIE / 4:
                     found[count, 0], found[count, 1] = cells[ray, 0], cells[ray, 1] + shift * side
                     found[count, 2], found[count, 3] = cells[ray, 2], snr[ray]
@@ -155,7 +160,12 @@ def between_delays(
 
 @kernel
 def between_directions(
-    cells: np.ndarray, snr: np.ndarray, least_snr: float, places: np.ndarray, period: float, cluster: Neighbourhoods
+    cells: np.ndarray,
+    snr: np.ndarray,
+    least_snr: float,
+    places: np.ndarray,
+    period: float,
+    cluster: Neighbourhoods,
 ) -> np.ndarray:
     """(candidate, 4) the directions halfway between strong rays of one user and delay, and a score for each.
 
@@ -172,7 +182,11 @@ def between_directions(
             for other in range(one + 1, stop):
                 a, b, strongest = cells[one, 2], cells[other, 2], max(snr[one], snr[other])
                 width = _apart(places, period, a, b)
-                if strongest <= least_snr or not NARROWEST_GAP <= width <= TIE * WIDEST_GAP or count == len(found):
+                if (
+                    strongest <= least_snr
+                    or not NARROWEST_GAP <= width <= TIE * WIDEST_GAP
+                    or count == len(found)
+                ):
                     continue
                 along = places[b, 0] - places[a, 0]
                 x = places[a, 0] + (along - (period * np.rint(along / period) if period else 0)) / 2

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.ray_set import STEPS_PER_TAP, delay_in_taps
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, delay_in_taps
 from scattermap.blocks.dsp.rays.sample_kernels import planar
 from scattermap.blocks.dsp.sounding.base import Sounding
 
