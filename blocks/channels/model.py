@@ -80,6 +80,8 @@ class Scene(ABC):
     entries: np.ndarray
     """(entry, 2) the (user, tap) of each tap that is not zero, in ascending order."""
     paths: Paths
+    pulses: np.ndarray | None = None
+    """(arrival, tap) how `draw` spreads each of `arrivals` over the taps, where that is the longer way."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, slots: Slots) -> np.ndarray:

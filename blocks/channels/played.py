@@ -84,6 +84,10 @@ class PlayedChannel(ChannelModel):
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each user, the delays (arrival,) and unscaled gains (arrival, block, antenna) of `blocks`."""
 
+    def arrival_pulses(self, users: np.ndarray) -> np.ndarray | None:
+        """See `Scene.pulses`."""
+        return None
+
     def paths(self, sweep: int, users: np.ndarray, power: np.ndarray) -> Paths:
         """The paths to find, when the unscaled channels of `users` are given these powers."""
         return Paths.unknown()
@@ -99,6 +103,7 @@ class _PlayedScene(Scene):
         self.gains = gains[self.present]
         self.groups = np.where(np.isin(np.arange(system.users), self.present), 0, -1)
         self.entries = np.argwhere(np.repeat(self.groups[:, None] == 0, system.taps, axis=1))
+        self.pulses = model.arrival_pulses(self.present)
         self.paths = model.paths(sweep, self.present, self.gains**2)
 
     def draw(self, rng: np.random.Generator, slots: Slots | None) -> np.ndarray:

@@ -15,24 +15,27 @@ def receive(channel: np.ndarray, index: np.ndarray, sent: np.ndarray, taps: int)
     `channel` is (entry, burst, antenna), and `index` gives each entry's (user, tap). `sent` is
     (user, chip), or (burst, user, chip), and its first taps - 1 chips are precursors.
     """
-    entries, bursts, antennas = channel.shape
+    _, bursts, antennas = channel.shape
     length = sent.shape[-1] - taps + 1
     windows = sliding_window_view(sent.astype(np.complex64, copy=False), length, axis=-1)
     users, starts = index[:, 0], taps - 1 - index[:, 1]
-    if sent.ndim == 2 and not sent.imag.any():
-        # Real pilots need half the products. The result is a view, with time as its outer axis.
-        parts = (
-            np.ascontiguousarray(channel, np.complex64).reshape(entries, bursts * antennas).view(np.float32)
-        )
-        by_time = (windows[users, starts].real.copy().T @ parts).view(np.complex64)
-        return by_time.T.reshape(bursts, antennas, length)
     if sent.ndim == 2:
-        samples = channel.reshape(entries, bursts * antennas).T @ windows[users, starts]
-        return samples.reshape(bursts, antennas, length)
+        return superpose(channel, windows[users, starts])
     samples = np.empty((bursts, antennas, length), np.complex64)
     for burst in range(bursts):
         np.matmul(channel[:, burst].T, windows[burst, users, starts], out=samples[burst])
     return samples
+
+
+def superpose(gains: np.ndarray, waveforms: np.ndarray) -> np.ndarray:
+    """(burst, antenna, time) the sum of complex64 `waveforms` (part, time) times `gains` (part, burst, antenna)."""
+    parts, bursts, antennas = gains.shape
+    flat = np.ascontiguousarray(gains, np.complex64).reshape(parts, bursts * antennas)
+    if waveforms.imag.any():
+        return (flat.T @ waveforms).reshape(bursts, antennas, -1)
+    # Real pilots need half the products. The result is a view, with time as its outer axis.
+    by_time = (waveforms.real.copy().T @ flat.view(np.float32)).view(np.complex64)
+    return by_time.T.reshape(bursts, antennas, waveforms.shape[1])
 
 
 def pulse(delays: np.ndarray, taps: int) -> np.ndarray:

@@ -128,7 +128,7 @@ class _ScatteringScene(Scene):
         cells = user[rows] * self.system.taps + taps
         distinct = np.unique(cells)
         self.entries = np.column_stack(np.divmod(distinct, self.system.taps))
-        self.pulse = pulse.astype(np.float32)
+        self.pulse = self.pulses = pulse.astype(np.float32)
         self.one_tap_each = len(cells) == len(user) and np.array_equal(cells, distinct)
 
     def _on_taps(self, values: np.ndarray, pulse: np.ndarray) -> np.ndarray:

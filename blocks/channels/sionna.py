@@ -99,12 +99,16 @@ class SionnaChannel(PlayedChannel):
             channel[row] = (turned @ self.a[user, numbers % steps]).swapaxes(0, 1)
         return channel
 
+    def arrival_pulses(self, users: np.ndarray) -> np.ndarray:
+        return self.pulses[users].swapaxes(1, 2)[self.used[users]]
+
     def arrivals(
         self, rng: np.random.Generator, sweep: int, slots: Slots, users: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         phases, steps, parts = self._phases(rng, len(slots.numbers)), slots.numbers % self.a.shape[1], []
         for user in users:
             used = np.flatnonzero(self.used[user])
-            gains = self.a[user][steps, used[:, None]] * phases[:, user, used].T[..., None]
+            gains = self.a[user][steps, used[:, None]]
+            gains *= phases[:, user, used].T[..., None]
             parts.append((self.delays[user, used] - self.delays[user, used].min(), gains))
         return parts

@@ -8,7 +8,7 @@ import numpy as np
 
 from scattermap.blocks.channels.fading import Stream, complex_normal
 from scattermap.blocks.channels.model import Scene, Slots
-from scattermap.blocks.channels.propagation import receive
+from scattermap.blocks.channels.propagation import receive, superpose
 from scattermap.blocks.core.frames import Bursts
 from scattermap.blocks.core.frames.truth import Statistics, Truth
 from scattermap.blocks.core.system import System
@@ -49,15 +49,33 @@ class EmulatedSweep:
         numbers = self.number * count + np.arange(start, stop)
         return Slots(numbers, numbers * (self.duration_s / count), fast=start >= self.search_count)
 
-    def search_channels(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Runs of whole sub-sectors: the first one's number, and the channels (entry, burst, antenna)."""
-        system, rng = self.system, self._generator(Stream.SEARCH_FADING)
+    def _search_runs(self) -> Iterator[tuple[int, Slots]]:
+        """Runs of whole sub-sectors, each with the first one's number."""
+        system = self.system
         rows = min(FRAME_VALUES // system.burst_length, CHANNEL_VALUES // max(len(self.scene.entries), 1))
         step = max(1, rows // (system.search_bursts * system.antennas))
         for first in range(0, self.subsectors, step):
-            start, stop = first, min(first + step, self.subsectors)
-            slots = self._slots(start * system.search_bursts, stop * system.search_bursts)
-            yield first, self.scene.draw(rng, slots)
+            stop = min(first + step, self.subsectors)
+            yield first, self._slots(first * system.search_bursts, stop * system.search_bursts)
+
+    def search_channels(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Runs of whole sub-sectors: the first one's number, and the channels (entry, burst, antenna)."""
+        rng = self._generator(Stream.SEARCH_FADING)
+        return ((first, self.scene.draw(rng, slots)) for first, slots in self._search_runs())
+
+    def _search_signals(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The same runs, as samples without noise."""
+        system, scene = self.system, self.scene
+        # The shorter way rounds otherwise, and the line's samples are kept the same from release to release.
+        if scene.pulses is None or system.aperture.is_line:
+            for first, channel in self.search_channels():
+                yield first, receive(channel, scene.entries, self.search_chips, system.taps)
+            return
+        rng, training = self._generator(Stream.SEARCH_FADING), system.training(system.burst_length)
+        for first, slots in self._search_runs():
+            users, _, gains = scene.arrivals(rng, slots)
+            waveforms = (scene.pulses[:, None] @ training.astype(np.complex64)[users])[:, 0]
+            yield first, superpose(gains, waveforms)
 
     @cached_property
     def fast_channel(self) -> np.ndarray:
@@ -93,28 +111,28 @@ class EmulatedSweep:
             [np.broadcast_to(training, (len(symbols), *training.shape)), prefix, symbols], -1
         )
 
-    def _received(self, channel: np.ndarray, chips: np.ndarray, noise: np.random.Generator) -> np.ndarray:
-        signal = receive(channel, self.scene.entries, chips, self.system.taps)
+    def _noisy(self, signal: np.ndarray, noise: np.random.Generator) -> np.ndarray:
         samples = complex_normal(noise, signal.shape, self.noise_power)
         samples += signal
         return samples
 
     def search_bursts(self) -> Iterator[Bursts]:
         noise = self._generator(Stream.SEARCH_NOISE)
-        for first, channel in self.search_channels():
+        for first, signal in self._search_signals():
             yield Bursts(
                 sweep=self.number,
                 sample_index=self.sample_index + first * self._search_samples // self.subsectors,
-                samples=self._received(channel, self.search_chips, noise),
+                samples=self._noisy(signal, noise),
                 role="search",
                 first_subsector=first,
             )
 
     def fast_bursts(self) -> Bursts:
+        signal = receive(self.fast_channel, self.scene.entries, self.fast_chips, self.system.taps)
         return Bursts(
             sweep=self.number,
             sample_index=self.sample_index + self._search_samples,
-            samples=self._received(self.fast_channel, self.fast_chips, self._generator(Stream.FAST_NOISE)),
+            samples=self._noisy(signal, self._generator(Stream.FAST_NOISE)),
             role="fast",
         )
 

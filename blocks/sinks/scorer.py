@@ -1,6 +1,7 @@
 """Scores against the emulator's truth."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -108,17 +109,22 @@ def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, system: Sy
         truth.path_elevation_deg,
         truth.path_elevation_spread_deg,
     )
-    row, look = np.nonzero(support[path])
-    true_cells = np.zeros(mask.shape, bool)
-    true_cells[user[path[row]], look, tap[row]] = True
+    reach = np.zeros((len(user), taps), bool)
+    reach[path, tap] = True
 
-    marks = np.flatnonzero(mask)
-    marks = marks[scored[marks // (angles * taps)]]
+    marked_user, look, marked_tap = np.unravel_index(np.flatnonzero(mask), mask.shape)
+    marked_user, look, marked_tap = (each[scored[marked_user]] for each in (marked_user, look, marked_tap))
+    false_marks = 0
+    for each, marks in enumerate(pairwise(np.searchsorted(marked_user, np.arange(users + 1)))):
+        own, run = user == each, slice(*marks)
+        false_marks += np.count_nonzero(
+            ~np.any(support[own][:, look[run]] & reach[own][:, marked_tap[run]], axis=0)
+        )
     false_taps = np.zeros((users, taps), bool)
-    false_taps[marks // (angles * taps), marks % taps] = True
+    false_taps[marked_user, marked_tap] = True
     false_taps[user[path], tap] = False
     return {
-        "pfa": (np.count_nonzero(~true_cells.ravel()[marks]), np.count_nonzero(scored) * angles * taps),
+        "pfa": (false_marks, np.count_nonzero(scored) * angles * taps),
         "false_taps": (np.count_nonzero(false_taps), 1),
     }
 
@@ -133,7 +139,11 @@ def _estimation(truth: Truth, estimates: ChannelEstimates, scored: np.ndarray) -
     error = np.where(served, _energy(estimates.channel - actual), energy)
     counted = (own | ~served) & scored[:, None]
 
-    white = truth.behind(beams.weights @ rate.orthonormalizer(beams.weights), taps)
+    gram = beams.weights.conj().T @ beams.weights
+    if np.abs(gram - np.eye(len(gram))).max() < 1e-9:
+        white = actual
+    else:
+        white = truth.behind(beams.weights @ rate.orthonormalizer(beams.weights), taps)
     others = (truth.groups >= 0) & ~scored
     bits = rate.sum_rate(white, truth.noise_power)
     if others.any():
