@@ -3,13 +3,20 @@ BIN := .venv/bin
 # pip compiles no editable source. With PYTHONDONTWRITEBYTECODE set, every worker would at every start.
 COMPILE := $(BIN)/python -m compileall -q blocks flowgraphs tools
 
-.PHONY: run test lint bench
+LOWEST := .venv/lowest
+TEST := pytest -q --numprocesses 2 --dist loadfile
+
+.PHONY: run test test-lowest lint bench
 
 run: .venv/.run
 	$(BIN)/scattermap run --seconds 8 --out out
 
 test: .venv/.dev
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/$(TEST)
+
+# numba's cache is kept apart, since two of its releases would overwrite each other's kernels.
+test-lowest: $(LOWEST)/.dev
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/$(TEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -35,3 +42,9 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@$(COMPILE)
 	@touch $@ .venv/.run
+
+$(LOWEST)/.dev: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	@touch $@

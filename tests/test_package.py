@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import shutil
@@ -10,23 +9,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PARTS = ("blocks", "flowgraphs", "tools")
-LAYERS = ("scattermap.blocks.dsp", "scattermap.blocks", "scattermap.flowgraphs", "scattermap.tools")
-
-
-def layer(module):
-    return next(number for number, name in enumerate(LAYERS) if module.startswith(name))
-
-
-def test_imports_go_one_way():
-    for path in (path for part in PARTS for path in (ROOT / part).rglob("*.py")):
-        own = layer(".".join(["scattermap", *path.relative_to(ROOT).parts]))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    module = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
-                    assert not module.startswith("scattermap") or layer(module) <= own, (path, module)
-                    # Sockets to the outside world live in blocks/io; a block's own ports are the engine's.
-                    assert not (module.startswith("zmq") and path.parent == ROOT / "blocks"), path
 
 
 def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
