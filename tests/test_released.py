@@ -1,4 +1,4 @@
-"""What release 0.1 offered and wrote still works. It wrote the files in stored/run, with `check` and `run`."""
+"""What release 0.1 offered and wrote still works. Its `check` and `run` wrote the files in stored/run."""
 
 import json
 import subprocess

@@ -92,7 +92,7 @@ def _draw_delays(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, tru
         axes.set_title("A dot is a path, with its user; a bar is its spread or error", loc="left", size=10)
     else:
         user, angle, tap = np.nonzero(keys["mask"])
-        axes.scatter(keys["angles_deg"][angle], tap, 6, [colour(each) for each in user], "s")
+        axes.scatter(keys["angles_deg"][angle], tap, 6, [colour(each) for each in user], marker="s")
         axes.set_xlabel("azimuth (degrees)")
         shown.append(tap)
     if truth is not None and len(truth.path_index):
