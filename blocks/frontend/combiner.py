@@ -1,13 +1,17 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from scattermap.blocks import Beams, Block, Bursts, FastBursts, InputError, Outputs, Settings, Sweep, param
+from scattermap.blocks import Beams, Block, Bursts, FastBursts, InputError, Outputs, Settings, Sweep, System, param
+from scattermap.blocks.core.frames.paths import ArraySample
 
 # Fast frames that may wait for their beams while later sweeps go on. This keeps every stage busy.
 LOOKAHEAD = 4
+# The array is sampled in the first few sweeps and then now and then: its faults last, and its bursts are large.
+FIRST_SAMPLED, SAMPLED_EVERY, SAMPLED_BURSTS = 5, 8, 8
 
 
 class Combiner(Block):
@@ -15,10 +19,12 @@ class Combiner(Block):
 
     The fast bursts after sweep s pass through the weights from sweep s - delay. They are held until those
     come back, so that a seed fixes the results however the processes are scheduled.
+
+    `antennas` carries a few bursts as they were before combining, so that `path_finder` can check the array.
     """
 
     inputs = {"bursts": Bursts, "beams": Beams}
-    outputs = {"sweep": Sweep, "fast": FastBursts}
+    outputs = {"sweep": Sweep, "fast": FastBursts, "antennas": ArraySample}
     feedback = ("beams",)
     optional = ("beams",)
 
@@ -28,9 +34,15 @@ class Combiner(Block):
 
     params: Params
 
+    def __init__(self, system: System | None = None, **params: Any) -> None:
+        super().__init__(system, **params)
+        # Outside a flowgraph, a sweep's bursts are answered with the sweep alone.
+        self.connected = {*self.connected} - {"antennas"}
+
     def start(self) -> None:
         self._search = np.ascontiguousarray(self.system.search.weights.conj().swapaxes(1, 2), np.complex64)
         self._parts: list[Sweep] = []
+        self._sample: ArraySample | None = None
         self._held: deque[Bursts] = deque()
         self._sets: deque[Beams] = deque()
         self._finished = False
@@ -44,15 +56,19 @@ class Combiner(Block):
         expected = self.system.fast_samples if frame.role == "fast" else self.system.burst_length
         if frame.samples.shape[2] != expected:
             raise InputError(f"{frame.role} bursts have {frame.samples.shape[2]} samples, not {expected}")
-        if frame.role == "shared":
-            combined = self._search.reshape(-1, self.system.antennas) @ frame.samples
-            by_burst = combined.reshape(len(combined), -1, self.system.chains, expected)
-            return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True, rolloff=frame.rolloff)
-        if frame.role == "search":
-            return self._gather(frame)
+        if frame.role != "fast":
+            if "antennas" in self.connected and not frame.first_subsector:
+                self._sample = _sample_of(frame)
+            sweep = self._share(frame) if frame.role == "shared" else self._gather(frame)
+            return [sweep, self._sample] if sweep and self._sample else sweep
         if "fast" in self.connected and "beams" in self.connected:
             self._held.append(frame)
         return list(self._serve())
+
+    def _share(self, frame: Bursts) -> Sweep:
+        combined = self._search.reshape(-1, self.system.antennas) @ frame.samples
+        by_burst = combined.reshape(len(combined), -1, self.system.chains, combined.shape[2])
+        return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True, rolloff=frame.rolloff)
 
     def _gather(self, frame: Bursts) -> Sweep | None:
         count, spare = divmod(len(frame.samples), self.system.search_bursts)
@@ -108,3 +124,8 @@ class Combiner(Block):
 
     def finish(self) -> None:
         self._finished = True
+
+
+def _sample_of(frame: Bursts) -> ArraySample:
+    is_due = frame.sweep < FIRST_SAMPLED or not frame.sweep % SAMPLED_EVERY
+    return ArraySample(**frame.stamp, samples=frame.samples[: SAMPLED_BURSTS * is_due].copy())

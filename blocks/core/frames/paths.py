@@ -27,3 +27,9 @@ class Paths(Frame):
     """The share of the received power above the noise that the rows account for, from 0 to 1."""
     warnings: tuple[str, ...] = ()
     """The present doubts about this table, each with its likely cause."""
+
+
+class ArraySample(Frame):
+    """A few of a sweep's bursts at the single antennas, for checking the array. Most sweeps give none."""
+
+    samples: np.ndarray = array("complex64", "burst", "antenna", "time")

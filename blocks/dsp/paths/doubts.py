@@ -1,0 +1,1 @@
+def gather(*a): return {}
