@@ -36,7 +36,9 @@ class PathFinder(Joining):
     background = True
 
     class Params(Settings):
-        every: int = param(64, "Sweeps from one table to the next; 0 gives only the last", unit="sweeps", ge=0)
+        every: int = param(
+            64, "Sweeps from one table to the next; 0 gives only the last", unit="sweeps", ge=0
+        )
         memory: int = param(10, "Sweeps that a table is fitted to", unit="sweeps", ge=1, le=1000)
         range_db: float = param(
             25.0, "Paths are listed down to this far below the user's strongest", unit="dB", ge=0, le=80
@@ -97,7 +99,9 @@ class PathFinder(Joining):
         sweeps.append(frame)
         # Shared bursts are fitted once, at no more than the array's size.
         samples = system.antennas * bursts * size[1] if frame.shared else frame.samples.size
-        most = max(min(self.params.memory, max(MANY_SAMPLES // samples, FEW_SWEEPS), MAX_SAMPLES // samples), 1)
+        most = max(
+            min(self.params.memory, max(MANY_SAMPLES // samples, FEW_SWEEPS), MAX_SAMPLES // samples), 1
+        )
         while len(sweeps) > most or sweeps[0].sweep <= frame.sweep - self.params.memory:
             sweeps.popleft()
 
@@ -116,7 +120,9 @@ class PathFinder(Joining):
         rows, listed = table.tabulate(fit, wanted, span, search.evidence_needed(proposer))
         explained = table.explained(fit, listed, found.noise_power)
         antennas = np.concatenate(self._samples) if self._samples else None
-        return self._frame(found, rows, explained, doubts.gather(proposer, fit, rows, antennas, found.noise_power))
+        return self._frame(
+            found, rows, explained, doubts.gather(proposer, fit, rows, antennas, found.noise_power)
+        )
 
     def _prepared(self) -> Proposer:
         system, sweep = self.system, self._sweeps[-1]

@@ -5,7 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from scattermap.blocks import Beams, Block, Bursts, FastBursts, InputError, Outputs, Settings, Sweep, System, param
+from scattermap.blocks import (
+    Beams,
+    Block,
+    Bursts,
+    FastBursts,
+    InputError,
+    Outputs,
+    Settings,
+    Sweep,
+    System,
+    param,
+)
 from scattermap.blocks.core.frames.paths import ArraySample
 
 # Fast frames that may wait for their beams while later sweeps go on. This keeps every stage busy.

@@ -1,1 +1,2 @@
-def gather(*a): return {}
+def gather(*a):
+    return {}

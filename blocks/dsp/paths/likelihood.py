@@ -105,7 +105,13 @@ class Fit:
     """All parts, fitted with `rays` at the noise powers `noise` (part,), with `room` rays in each."""
 
     def __init__(
-        self, model: RayModel, views: Views, parts: list[Part], rays: Rays, room: int, noise: np.ndarray | None = None
+        self,
+        model: RayModel,
+        views: Views,
+        parts: list[Part],
+        rays: Rays,
+        room: int,
+        noise: np.ndarray | None = None,
     ) -> None:
         self.model, self.views, self.rays, self.room = model, views, rays, room
         self.axes = [*model.angle_axes, DELAY]
@@ -117,7 +123,9 @@ class Fit:
         self.steepness = np.ones((len(rays.user), 3))
         """(ray, 3) resolution cells for each degree or tap, where the ray is."""
         # Across one cell of a uniform aperture, the derivative's squared norm is pi^2 / 3.
-        self.steepness[:, model.angle_axes] = np.sqrt(3 * squared(responses[1:]).sum(axis=3).mean(axis=2)).T / np.pi
+        self.steepness[:, model.angle_axes] = (
+            np.sqrt(3 * squared(responses[1:]).sum(axis=3).mean(axis=2)).T / np.pi
+        )
         seen = views.see(responses)
         coverage = squared(seen[:, 0]).sum(axis=3).mean(axis=2)
         self.coverage = coverage.max(axis=0)
@@ -127,7 +135,9 @@ class Fit:
         for users, times in model.sounding.slots(model.length):
             own = np.flatnonzero(np.isin(rays.user, users))
             empty = np.zeros((2, 0, len(range(model.length)[times])), complex)
-            temporal = model.waveforms_and_slopes(rays.user[own], rays.place[own, DELAY]) if len(own) else empty
+            temporal = (
+                model.waveforms_and_slopes(rays.user[own], rays.place[own, DELAY]) if len(own) else empty
+            )
             slots.append((own, temporal))
         self.parts: list[PartFit] = []
         self.leaks: list[tuple[np.ndarray, np.ndarray]] = []
@@ -174,7 +184,8 @@ class Fit:
         """(ray,) the log-likelihood that each ray adds to that of the others."""
         return self._summed(
             [
-                squared(each.gains).sum(axis=1) / (each.prior * each.unknown) + self.bursts * np.log(each.unknown)
+                squared(each.gains).sum(axis=1) / (each.prior * each.unknown)
+                + self.bursts * np.log(each.unknown)
                 for each in self.parts
             ]
         )

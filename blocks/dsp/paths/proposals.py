@@ -50,7 +50,9 @@ def direction_grid(model: RayModel) -> np.ndarray:
         [
             (azimuth, elevation, 0.0)
             for elevation in spaced(ELEVATION)
-            for azimuth in spaced(AZIMUTH, np.cos(np.deg2rad(elevation)) if ELEVATION in model.angle_axes else 1.0)
+            for azimuth in spaced(
+                AZIMUTH, np.cos(np.deg2rad(elevation)) if ELEVATION in model.angle_axes else 1.0
+            )
         ]
     )
 
@@ -97,7 +99,9 @@ class Proposer:
         weight = np.where(self.model.sector.holds(grid[:, AZIMUTH], grid[:, ELEVATION]), 1, _OUTSIDE_WEIGHT)
         filters = responses.conj() * np.sqrt(weight / np.maximum(coverage, 1e-30))[:, None, None]
         owners = ((view == each) & (coverage >= _LEAST_COVERAGE) for each in range(len(self.views.basis)))
-        return [_Beams(grid[own], filters[own].swapaxes(0, 1).astype(np.complex64, order="C")) for own in owners]
+        return [
+            _Beams(grid[own], filters[own].swapaxes(0, 1).astype(np.complex64, order="C")) for own in owners
+        ]
 
     def propose(self, fit: Fit, seeds: Rays, least_energy: np.ndarray, least_evidence: float) -> Rays:
         """New rays, the strongest first. `least_energy` (user,) is what a view must receive of one."""
@@ -144,7 +148,13 @@ class Proposer:
         return Rays(self.slots[fit.part.slot][0][row], place, np.zeros(len(peaks)))
 
     def _sift(
-        self, fit: PartFit, noise: float, leaks: tuple[np.ndarray, np.ndarray], peaks: Rays, least_energy: np.ndarray, least_evidence: float
+        self,
+        fit: PartFit,
+        noise: float,
+        leaks: tuple[np.ndarray, np.ndarray],
+        peaks: Rays,
+        least_energy: np.ndarray,
+        least_evidence: float,
     ) -> _Peaks:
         """The peaks that neither noise, nor the array's errors, nor a stronger peak explains."""
         users = self.slots[fit.part.slot][0]
@@ -173,8 +183,13 @@ class Proposer:
         spatial, temporal = spatial[order], temporal[order]
         count = len(order)
         alike = squared(products(spatial, temporal, spatial, temporal))
-        alike = alike.reshape(count, fit.polarizations, count, fit.polarizations).sum(axis=(1, 3)) / fit.polarizations
-        mutual = (_LEAK_MARGIN * alike + self.array_error * squared(temporal.conj() @ temporal.T)) * received[order]
+        alike = (
+            alike.reshape(count, fit.polarizations, count, fit.polarizations).sum(axis=(1, 3))
+            / fit.polarizations
+        )
+        mutual = (_LEAK_MARGIN * alike + self.array_error * squared(temporal.conj() @ temporal.T)) * received[
+            order
+        ]
         leaked, chosen = np.zeros(count), []
         for n, peak in enumerate(order):
             if received[peak] > leaked[n]:
@@ -188,6 +203,8 @@ class Proposer:
         if len(self._beams) == 1:
             return rays
         responses = self.model.responses(rays.place)[:, 0]
-        same = (rays.user[:, None] == rays.user) & (np.abs(rays.place[:, DELAY, None] - rays.place[:, DELAY]) < 1)
+        same = (rays.user[:, None] == rays.user) & (
+            np.abs(rays.place[:, DELAY, None] - rays.place[:, DELAY]) < 1
+        )
         same &= _LEAK_MARGIN * squared(responses.conj() @ responses.T) * rays.energy > rays.energy[:, None]
         return rays.take(~np.tril(same, -1).any(axis=1))

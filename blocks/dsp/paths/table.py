@@ -126,7 +126,9 @@ def _homes(fit: Fit) -> list[tuple[PartFit, np.ndarray]]:
 
 def _surroundings(fit: Fit) -> _Surroundings:
     count, bursts = len(fit.rays.user), fit.bursts
-    around = _Surroundings(np.zeros(count), np.zeros(count), np.ones(count), np.zeros((count, 3)), np.zeros(count, bool))
+    around = _Surroundings(
+        np.zeros(count), np.zeros(count), np.ones(count), np.zeros((count, 3)), np.zeros(count, bool)
+    )
     for each, home in _homes(fit):
         rays, (length, size, _) = each.members[home], each.residual.shape
         spatial = each.spatial[0, home]
@@ -196,7 +198,9 @@ def _clusters(fit: Fit) -> np.ndarray:
     distance = np.where(near & (distance < _WIDEST_GAP), distance, np.inf)
     first, second = np.nonzero(np.triu(np.isfinite(distance), 1))
     # Only a pair with no other ray between them has a gap to test.
-    adjacent = np.maximum(distance[first], distance[second]).min(axis=1, initial=np.inf) >= distance[first, second]
+    adjacent = (
+        np.maximum(distance[first], distance[second]).min(axis=1, initial=np.inf) >= distance[first, second]
+    )
     first, second = first[adjacent], second[adjacent]
     label = np.arange(len(rays.user))
     for each, home in _homes(fit):
@@ -211,7 +215,9 @@ def _clusters(fit: Fit) -> np.ndarray:
     return label
 
 
-def _is_empty(fit: Fit, part: PartFit, users: np.ndarray, place: np.ndarray, energy: np.ndarray) -> np.ndarray:
+def _is_empty(
+    fit: Fit, part: PartFit, users: np.ndarray, place: np.ndarray, energy: np.ndarray
+) -> np.ndarray:
     """(gap,) whether the data rule out a cluster of this `energy` around each place."""
     spatial = fit.model.responses(place) @ fit.views.basis[part.part.view].conj()
     temporal = fit.model.waveforms_and_slopes(users, place[:, DELAY])[0]
