@@ -25,12 +25,16 @@ def sigmf_pair(path: Path) -> tuple[Path, Path]:
 
 
 def _header(channels: int, sample_rate: float | None, extra: Mapping[str, Any]) -> dict[str, Any]:
+    extensions = {"scattermap": f"{NAMESPACE_VERSION}.0.0"}
+    extensions |= {"spatial": "1.0.0"} if "spatial:num_elements" in extra else {}
     return {
         "core:version": "1.2.0",
         "core:datatype": "cf32_le",
         "core:num_channels": channels,
         "core:recorder": "scattermap",
-        "core:extensions": [{"name": "scattermap", "version": f"{NAMESPACE_VERSION}.0.0", "optional": True}],
+        "core:extensions": [
+            {"name": name, "version": each, "optional": True} for name, each in extensions.items()
+        ],
         **({"core:sample_rate": sample_rate} if sample_rate else {}),
         **extra,
     }

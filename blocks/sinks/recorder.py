@@ -6,7 +6,8 @@ from scattermap.blocks import Block, Frame, InputError, RunError, Settings, para
 from scattermap.blocks.core.files.atomic import writable_folder
 from scattermap.blocks.io.flat_samples import SampleFrame
 from scattermap.blocks.io.recordings.frame_files import SUFFIX, FrameWriter
-from scattermap.blocks.io.recordings.sigmf_frames import SampleWriter, system_settings
+from scattermap.blocks.io.recordings.recorded_system import system_settings
+from scattermap.blocks.io.recordings.sigmf_frames import SampleWriter
 from scattermap.blocks.io.sigmf_writer import DATA, META
 
 

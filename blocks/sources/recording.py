@@ -1,8 +1,9 @@
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from itertools import dropwhile, groupby
 from pathlib import Path
+from typing import Any
 
 from scattermap.blocks import (
     Beams,
@@ -24,7 +25,7 @@ from scattermap.blocks import (
 )
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.layout import Expected
-from scattermap.blocks.io.recordings.opening import FileOptions, StoredBursts, open_recording
+from scattermap.blocks.io.recordings.opening import FileOptions, StoredBursts, open_recording, stored_geometry
 from scattermap.blocks.io.recordings.streams import Stream
 
 _HINTS = {"samples": ": use the flowgraph stream-recording", "bursts": ": use the flowgraph recording"}
@@ -52,11 +53,22 @@ class Recording(Source):
     }
 
     class Params(FileOptions):
-        path: str = param(..., "The recording", path=True, min_length=1)
+        path: str = param(
+            ..., "The recording; a wildcard names a file for each channel", path=True, min_length=1
+        )
 
     params: Params
 
     _files: ExitStack | None = None
+
+    @classmethod
+    def implied_system(cls, params: Params, system: Mapping[str, Any]) -> dict[str, Any]:
+        """The array of a SigMF recording that gives its geometry."""
+        geometry, notes = stored_geometry(Path(params.path), params), list[str]()
+        implied = geometry.settings(system, params.path, notes) if geometry else {}
+        for note in notes:
+            logging.getLogger(__name__).warning("%s", note)
+        return implied
 
     def check(self) -> None:
         with ExitStack() as files:
@@ -107,7 +119,7 @@ class Recording(Source):
                 )
             return recording.chunks()
         self._check_sizes(recording)
-        return recording.sweeps(system.search_bursts, notes)
+        return recording.without_dc(system).sweeps(system.search_bursts, notes)
 
     def _check_sizes(self, recording: StoredBursts) -> None:
         _, antennas, length = recording.shape

@@ -1,11 +1,14 @@
 """Recordings as other people's tools write them."""
 
 import json
+from contextlib import ExitStack
 
 import h5py
 import numpy as np
 
 from scattermap.blocks.dsp.array.steering import steering
+from scattermap.blocks.io.recordings.layout import Expected
+from scattermap.blocks.io.recordings.opening import FileOptions, StoredBursts, open_recording
 
 
 def noise(*shape, seed=0):
@@ -50,6 +53,27 @@ def save_mat73(path, **arrays):
             file.create_dataset(name, data=flipped, compression="gzip").attrs["MATLAB_class"] = b"double"
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+class Read:
+    """All of a recording, for pilots of 19 chips and 4 taps."""
+
+    def __init__(self, path, antennas=None, **options):
+        self.notes = []
+        with ExitStack() as files:
+            expected = Expected(antennas, None, taps=4, usual_length=16, longest=16)
+            recording = open_recording(path, FileOptions.parse(options), expected, files, self.notes)
+            self.geometry = recording.geometry
+            if isinstance(recording, StoredBursts):
+                self.samples = np.concatenate([bursts for _, bursts in recording.batches(2)])
+            else:
+                self.chunks = chunks = list(recording.chunks())
+                self.samples = np.concatenate([chunk.samples for chunk in chunks])
+                self.indices = [c.sample_index + at for c in chunks for at in range(len(c.samples))]
+                self.gaps = [chunk.sample_index for chunk in chunks if chunk.gap]
+
+    def equals(self, samples):
+        return np.array_equal(self.samples, samples)
 
 
 class Cell:

@@ -58,7 +58,8 @@ def choose(
 ) -> StoredArray:
     """The array named `variable`, or the only one, or the one that passes the first test that any pass.
 
-    `wanted` describes a fitting array, and `remedy` says how to choose among several.
+    A variable goes before what lies in a struct or cell. `wanted` describes a fitting array, and `remedy`
+    says how to choose among several.
     """
     if variable:
         if variable not in arrays:
@@ -70,11 +71,18 @@ def choose(
         return next(iter(arrays.values()))
     for test in tests:
         fitting = {name: array for name, array in arrays.items() if test(name, array)}
+        outermost = min(map(_depth, fitting), default=0)
+        fitting = {name: array for name, array in fitting.items() if _depth(name) == outermost}
         if len(fitting) > 1:
             raise InputError(f"{where}: several arrays fit: {_listed(fitting)}; {remedy}")
         if fitting:
             return next(iter(fitting.values()))
     raise InputError(f"{where}: holds no {wanted}; it has {_listed(arrays) or 'no numeric arrays'}")
+
+
+def _depth(name: str) -> int:
+    """How deep a variable lies in MATLAB's structs and cells."""
+    return name.count(".") + name.count("{")
 
 
 def _listed(arrays: dict[str, StoredArray]) -> str:

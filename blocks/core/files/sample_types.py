@@ -55,12 +55,17 @@ class SampleType:
         return 2 * self.part.itemsize
 
     def decode(self, data: np.ndarray | memoryview, channels: int) -> np.ndarray:
-        """(time, channel) from bytes. Integers are scaled to [-1, 1), as the sigmf package scales them."""
+        """(time, channel) from bytes. Integers are scaled so that full scale is 1."""
         parts = np.frombuffer(data, self.part)
         if self.part.kind == "f":
             return parts.view(f"{self.part.byteorder}c{self.size}").reshape(-1, channels)
-        scaled = parts / 2.0 ** (8 * self.part.itemsize - 1) - (self.part.kind == "u")
-        return scaled.astype(np.float32).view(np.complex64).reshape(-1, channels)
+        half = 2.0 ** (8 * self.part.itemsize - 1)
+        scaled = parts.astype(np.float32 if self.part.itemsize < 4 else np.float64)
+        if self.part.kind == "u":
+            # An 8-bit converter idles between its two middle codes. In wider ones half a code is immaterial.
+            scaled -= half - 0.5 * (self.part.itemsize == 1)
+        scaled *= 1 / half
+        return scaled.astype(np.float32, copy=False).view(np.complex64).reshape(-1, channels)
 
 
 def checked(samples: np.ndarray, where: str, unit: str = "sample", first: int = 0) -> np.ndarray:

@@ -49,11 +49,35 @@ class StoredArray:
             lambda axis, start, stop: self.slab(axes[axis], start, stop).transpose(axes),
         )
 
+    def as_column(self) -> "StoredArray":
+        """A vector, with a second axis of length 1."""
+
+        def slab(axis: int, start: int, stop: int) -> np.ndarray:
+            return (self.whole() if axis else self.slab(0, start, stop))[:, None]
+
+        return StoredArray((*self.shape, 1), self.dtype, slab)
+
     def whole(self) -> np.ndarray:
         return self.slab(0, 0, self.shape[0] if self.shape else 1)
 
     def __str__(self) -> str:
         return f"{self.dtype.name} {self.shape}"
+
+
+def stacked(arrays: list[StoredArray]) -> StoredArray:
+    """Arrays of one shape, along a new first axis. Row and column vectors lose their axis of length 1."""
+    shape, dtype = arrays[0].shape, np.result_type(*{array.dtype for array in arrays})
+    axes = [axis for axis, size in enumerate(shape) if size > 1 or len(shape) > 2]
+
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        parts = (
+            [array.slab(axes[axis - 1], start, stop) for array in arrays]
+            if axis
+            else [array.whole() for array in arrays[start:stop]]
+        )
+        return np.stack([part.reshape([part.shape[each] for each in axes]) for part in parts], dtype=dtype)
+
+    return StoredArray((len(arrays), *(shape[axis] for axis in axes)), dtype, slab)
 
 
 def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:

@@ -126,7 +126,7 @@ def _read_array(path: Path, variable: str) -> np.ndarray:
         array = choose(
             stored_arrays(path, files),
             [
-                lambda name, each: name == variable,
+                lambda name, each: name.rpartition(".")[2] == variable,
                 lambda name, each: _is_table(each) and len(each.shape) == 2 and min(each.shape) > 1,
                 lambda name, each: _is_table(each) and prod(each.shape) > 1,
             ],

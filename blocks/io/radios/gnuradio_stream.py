@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from math import isfinite
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from scattermap.blocks.core.files.sample_types import SampleType, check_peak, ch
 from scattermap.blocks.core.frames import Samples
 from scattermap.blocks.io.radios import pmt
 from scattermap.blocks.io.radios.live_input import Timeline
+from scattermap.blocks.io.radios.radio_clock import TagClock
 
 # A stray bad message is skipped. This many, and one in BAD_SHARE, mean that the two ends disagree.
 BAD_MESSAGES, BAD_SHARE = 3, 20
@@ -22,7 +22,13 @@ class Reassembler:
     """`tags` says whether messages begin with a tag header; None finds out."""
 
     def __init__(
-        self, name: str, kind: SampleType, channels: int, tags: bool | None, counters: Counter[str]
+        self,
+        name: str,
+        kind: SampleType,
+        channels: int,
+        tags: bool | None,
+        counters: Counter[str],
+        rate: float | None = None,
     ) -> None:
         self.timeline = Timeline(counters)
         self._name, self._kind, self._channels, self._tags = name, kind, channels, tags
@@ -34,9 +40,19 @@ class Reassembler:
         """The index and the bytes of the message before."""
         self._implied_sizes: list[float] | None = []
         """Item sizes that the index implies. None once one has been ours."""
-        self._rate = 0.0
-        self._clock: tuple[int, int, float] | None = None
-        """The index, whole seconds and fraction of the last rx_time tag."""
+        self._clock = TagClock(rate)
+        self._cut = False
+        self._frequency_at = -1
+
+    @property
+    def has_tags(self) -> bool | None:
+        return self._tags
+
+    def reconnected(self) -> None:
+        """Without tags, a new connection is the only sign that the sender was restarted."""
+        if self._tags is False:
+            self.timeline.skip()
+            self.timeline.retune()
 
     def feed(self, messages: Iterable[memoryview]) -> list[Samples]:
         for message in messages:
@@ -49,7 +65,7 @@ class Reassembler:
             self._counters["messages"] += 1
             if header:
                 self._follow(header.position, len(payload))
-                payload = self._cut_at_overflows(header, payload) if header.tags else payload
+                payload = self._cut_at_tags(header, payload) if header.tags else payload
             self._parts.append(payload)
         self._flush()
         frames, self._frames = self._frames, []
@@ -100,7 +116,10 @@ class Reassembler:
         if lost:
             self._flush()
             self.timeline.skip(lost if lost < 2**48 else 0)
-            self._clock = self._clock if lost > 0 else None
+        if lost < 0:
+            self.timeline.retune()
+            self._clock.forget()
+            self._frequency_at = -1
 
     def _check_item_size(self, implied: float) -> None:
         sizes = [*(self._implied_sizes or []), implied][-WITNESSES:]
@@ -110,34 +129,38 @@ class Reassembler:
                 f"{self._name}: its items are {implied:.0f} bytes, not {self._item}. {self._advice()}"
             )
 
-    def _cut_at_overflows(self, header: pmt.Header, payload: memoryview) -> memoryview:
-        """A radio that overflows sends a fresh rx_time. Returns what follows the last such gap."""
+    def _cut_at_tags(self, header: pmt.Header, payload: memoryview) -> memoryview:
+        """Cut where the radio overflowed or was retuned. Returns what follows the last such place."""
         position = header.position
         for tag in sorted(header.tags, key=lambda tag: tag.position):
-            key, ahead = tag.key if isinstance(tag.key, str) else "", (tag.position - position) * self._item
-            if key == "rx_rate" and isinstance(tag.value, float) and 0 < tag.value < 1e12:
-                self._rate = tag.value
-            elif key == "rx_time" and 0 <= ahead < len(payload) and (lost := self._lost_before(tag)) != 0:
+            ahead = (tag.position - position) * self._item
+            if not isinstance(tag.key, str) or not 0 <= ahead < len(payload):
+                continue
+            self._clock.has_started = bool(self._counters["samples"] or self._parts or ahead)
+            lost: int | None = 0
+            carrier, is_unsure = self.timeline.carrier_hz, False
+            match tag.key, tag.value:
+                case "rx_rate", float() | int() as rate if 0 < rate < 1e12:
+                    self._clock.tell_rate(rate)
+                case "rx_time", (int() as whole, float() as fraction):
+                    lost = self._clock.lost_before(tag.position, whole, fraction)
+                    is_unsure = self._clock.is_unsure
+                # Merged streams bring one such tag from each channel, and the first stands for all.
+                case "rx_freq", float() | int() as hertz if (
+                    0 < hertz < 1e13 and tag.position != self._frequency_at
+                ):
+                    carrier, self._frequency_at = float(hertz), tag.position
+            if lost != 0 or is_unsure or carrier != self.timeline.carrier_hz:
                 self._parts.append(payload[:ahead])
                 self._flush()
-                self.timeline.skip(lost or 0)
                 payload, position = payload[ahead:], tag.position
+                self._cut |= is_unsure
+            if lost != 0:
+                self.timeline.skip(lost or 0)
+            if self.timeline.carrier_hz not in (0, carrier):
+                self.timeline.retune()
+            self.timeline.carrier_hz = carrier
         return payload
-
-    def _lost_before(self, tag: pmt.Tag) -> int | None:
-        """Samples that the radio lost since its last rx_time; None if that is unknown."""
-        match tag.value:
-            case (int() as whole, float() as fraction) if isfinite(fraction):
-                last, self._clock = self._clock, (tag.position, whole, fraction)
-            case _:
-                return 0
-        if last is None:
-            # These tags are not periodic, so a late subscriber's first one already marks a break.
-            return None if self._counters["samples"] or self._parts else 0
-        if last[0] == tag.position:  # Merged streams repeat each tag.
-            return 0
-        lost = (whole - last[1] + fraction - last[2]) * self._rate - (tag.position - last[0])
-        return round(lost) if self._rate and -0.5 <= lost < 2**48 else None
 
     def _flush(self) -> None:
         data, self._parts = bytearray().join(self._parts), []
@@ -153,4 +176,5 @@ class Reassembler:
             self._refuse(f"{error}. {self._advice()}")
             self.timeline.skip(len(data) // self._item)
         else:
-            self._frames.append(self.timeline.stamp(samples))
+            self._frames.append(self.timeline.stamp(samples, self._cut))
+            self._cut = False

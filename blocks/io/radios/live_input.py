@@ -1,4 +1,4 @@
-"""What the live sources share: a numbered stream with counted gaps, and a watch on silence."""
+"""What the live sources share: a numbered stream with counted gaps, and watches on silence and backlog."""
 
 import logging
 import time
@@ -10,17 +10,23 @@ from scattermap.blocks.core.errors import RunError
 from scattermap.blocks.core.frames import Samples
 
 PATIENCE_S = 3.0
+# A chunk is passed on when it has this many bytes, or is this old. The hop of a frame costs about as much as
+# 100 kB of samples, and a chunk that outgrows the processor's cache is slower to work on.
+CHUNK_BYTES, GATHER_S = 2**21, 0.01
+# The longest that a source blocks, so that it still answers the engine.
+WAIT_S = 0.1
 
 log = logging.getLogger(__name__)
 
 
 class Timeline:
-    """Stamps chunks with their place in the stream."""
+    """Stamps chunks with their place in the stream, and with the radio's tuning."""
 
     def __init__(self, counters: Counter[str]) -> None:
         self._counters = counters
-        self._gap = False
-        self.index = 0
+        self._gap = self._sized = False
+        self.index = self.tuned_at = 0
+        self.carrier_hz = 0.0
 
     def skip(self, lost: int = 0) -> None:
         """Note a gap of `lost` samples, or of an unknown number. Losses in a row are one gap."""
@@ -31,36 +37,77 @@ class Timeline:
         if lost > 0:
             self._counters["lost_samples"] += lost
             self.index += lost
+            self._sized = True
 
-    def stamp(self, samples: np.ndarray) -> Samples:
-        frame = Samples(sample_index=self.index, samples=samples, gap=self._gap)
+    def retune(self) -> None:
+        """Note that the channels' phases may have moved, as after a restart of the radio."""
+        self.tuned_at = self.index
+
+    def stamp(self, samples: np.ndarray, cut: bool = False) -> Samples:
+        """With `cut`, the frame is marked as following a gap although none was counted."""
+        if self._gap and not self._sized:
+            self._counters["gaps_of_unknown_size"] += 1
+        frame = Samples(
+            sample_index=self.index,
+            samples=samples,
+            gap=self._gap or cut,
+            tuned_at=self.tuned_at,
+            carrier_hz=self.carrier_hz,
+        )
         self._counters["samples"] += len(samples)
         self.index += len(samples)
-        self._gap = False
+        self._gap = self._sized = False
         return frame
 
 
 class Silence:
-    """Says why a peer may be silent: as a warning first, and as an error if it never speaks."""
+    """Says why a peer may be silent: first in passing, and as an error if it never speaks."""
 
-    def __init__(self, peer: str, likely_cause: str) -> None:
-        self._peer, self._likely_cause = peer, likely_cause
+    def __init__(self, peer: str, likely_cause: str, is_fault: bool) -> None:
+        """`is_fault` is false for a peer that has no other way than silence to end its stream."""
+        self._peer, self.likely_cause = peer, likely_cause
+        self._level = logging.WARNING if is_fault else logging.INFO
         self._since = time.monotonic()
-        self._heard = self._warned = False
+        self._heard = self._told = False
 
     def broken(self) -> None:
-        self._since, self._heard, self._warned = time.monotonic(), True, False
+        self._since, self._heard, self._told = time.monotonic(), True, False
 
     def is_final(self, timeout_s: float, end_after_s: float) -> bool:
         """Whether the stream has ended. The limits are for before and after the first samples; 0 is none."""
         seconds = time.monotonic() - self._since
         expired = 0 < (end_after_s if self._heard else timeout_s) <= seconds
         if expired and not self._heard:
-            raise RunError(f"no samples came from {self._peer} in {timeout_s:g} s: {self._likely_cause}")
+            raise RunError(f"no samples came from {self._peer} in {timeout_s:g} s: {self.likely_cause}")
         if expired:
-            log.warning("%s has been silent for %g s, so the stream has ended", self._peer, end_after_s)
-        elif seconds > PATIENCE_S and not self._warned:
-            self._warned = True
-            cause = "it has stopped or stalled" if self._heard else self._likely_cause
-            log.warning("no samples from %s for %g s: %s", self._peer, PATIENCE_S, cause)
+            log.log(
+                self._level, "%s has been silent for %g s, so the stream has ended", self._peer, end_after_s
+            )
+        elif seconds > PATIENCE_S and not self._told:
+            self._told = True
+            is_stall = self._heard and self._level == logging.INFO
+            cause = "it has stopped or stalled" if is_stall else self.likely_cause
+            level = self._level if self._heard else logging.INFO
+            log.log(level, "no samples from %s for %g s: %s", self._peer, PATIENCE_S, cause)
         return expired
+
+
+class Backlog:
+    """Tells, once, when samples have been waiting at every read for longer than a start-up explains."""
+
+    # More than ZeroMQ queues at both ends by default (1000 messages of 32 kB and ours), so the sender has
+    # had to wait or to drop.
+    BYTES = 2**25 + 2**23
+
+    def __init__(self) -> None:
+        self._since, self._bytes = time.monotonic(), 0
+        self._told = False
+
+    def has_lasted(self, waiting_bytes: int) -> bool:
+        """`waiting_bytes` is what was read without a wait, or 0 if the reader had to wait."""
+        self._bytes = self._bytes + waiting_bytes if waiting_bytes else 0
+        if not waiting_bytes:
+            self._since = time.monotonic()
+        lasted = not self._told and self._bytes > self.BYTES and time.monotonic() - self._since > PATIENCE_S
+        self._told |= lasted
+        return lasted

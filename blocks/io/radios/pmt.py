@@ -53,6 +53,13 @@ def read_header(message: bytes | memoryview) -> Header:
     return Header(position, tags, reader.offset)
 
 
+def read_dict(data: bytes | memoryview) -> dict[str, Any]:
+    """The entries with text keys of the dict at the start of `data`."""
+    cells = _Reader(data, 0).value()
+    pairs = [cell for cell in cells if isinstance(cell, tuple)] if isinstance(cells, tuple) else []
+    return {pair[0]: pair[1] for pair in pairs if len(pair) == 2 and isinstance(pair[0], str)}
+
+
 def write_header(position: int, tags: Sequence[Tag]) -> bytes:
     """For tags with a text key and a count as their value."""
     parts = [_HEADER.pack(MAGIC, position, len(tags))]

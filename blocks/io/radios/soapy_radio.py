@@ -1,14 +1,17 @@
 """A multi-channel receive stream through SoapySDR's Python binding."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.core.errors import InputError, RunError
+from scattermap.blocks.core.errors import InputError, RunError, suggest
 
+# Long enough for the command to reach every board before it is due.
 START_DELAY_NS = 200_000_000
 _PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 # The binding comes with the operating system, so a virtual environment does not see it.
@@ -69,20 +72,53 @@ class Radio:
 
     def tune(self, setting: str, value: float | str) -> None:
         """Call the driver's setSETTING on every channel."""
-        try:
+        with self._refusal(setting, value):
             for channel in self._channels:
                 getattr(self._device, f"set{setting}")(self._soapy.SOAPY_SDR_RX, channel, value)
+
+    def switch(self, mode: str, on: bool) -> bool:
+        """Turn an automatic mode, such as GainMode, on or off. False if the driver has no such mode."""
+        with self._refusal(mode, on):
+            has_mode = bool(getattr(self._device, f"has{mode}")(self._soapy.SOAPY_SDR_RX, self._channels[0]))
+        if has_mode:
+            self.tune(mode, on)
+        return has_mode
+
+    def choose_source(self, kind: str, name: str) -> None:
+        """`kind` is Clock or Time."""
+        with self._refusal(f"{kind}Source", name):
+            offered = getattr(self._device, f"list{kind}Sources")()
+            if offered and name not in offered:
+                raise ValueError(suggest(name, offered))
+            getattr(self._device, f"set{kind}Source")(name)
+            # Several boards count from one instant only if their time is set on the same pulse.
+            if kind == "Time" and name not in ("none", "internal") and self._device.hasHardwareTime("PPS"):
+                self._device.setHardwareTime(0, "UNKNOWN_PPS")
+
+    def settled(self, setting: str) -> float:
+        """The value that the driver chose, by its getSETTING; 0 if it does not say."""
+        try:
+            return float(getattr(self._device, f"get{setting}")(self._soapy.SOAPY_SDR_RX, self._channels[0]))
+        except RuntimeError:
+            return 0.0
+
+    @contextmanager
+    def _refusal(self, setting: str, value: object) -> Iterator[None]:
+        try:
+            yield
         except (RuntimeError, ValueError) as error:
             raise InputError(f"the radio '{self._name}' refuses {setting} = {value}: {error}") from None
 
-    def sample_rate(self) -> float:
-        """The rate that the driver settled on; 0 if it does not say."""
-        return self._device.getSampleRate(self._soapy.SOAPY_SDR_RX, self._channels[0])
-
-    def activate(self) -> None:
+    def activate(self, stream_args: str) -> None:
         soapy, device = self._soapy, self._device
         try:
-            self._stream = device.setupStream(soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_CF32, self._channels)
+            args = dict(soapy.KwargsFromString(stream_args))
+            offered = {each.key for each in device.getStreamArgsInfo(soapy.SOAPY_SDR_RX, self._channels[0])}
+            if (
+                "alignPhase" in offered and len(self._channels) > 1
+            ):  # LimeSDR's channels need it to be coherent.
+                args.setdefault("alignPhase", "true")
+            self._stream = device.setupStream(soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_CF32, self._channels, args)
             status = soapy.SOAPY_SDR_NOT_SUPPORTED
             if device.hasHardwareTime():  # Channels start together only on a timed command.
                 start = device.getHardwareTime() + START_DELAY_NS

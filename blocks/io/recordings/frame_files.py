@@ -8,25 +8,27 @@ format. Integers are little-endian.
 import json
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from scattermap.blocks.core import wire
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.files.regions import Region
-from scattermap.blocks.core.frames import Sweep
+from scattermap.blocks.core.frames import Bursts, FastBursts, Sweep
 from scattermap.blocks.core.frames.base import Frame
 from scattermap.blocks.core.system import System
+from scattermap.blocks.io.recordings.recorded_system import (
+    OFDM_SETTINGS,
+    SEARCH_SETTINGS,
+    differing,
+    system_settings,
+)
 
 SUFFIX = ".frames"
 MAGIC = b"SCATTERMAP FRAMES\n"
 VERSION = 1
 MAX_PARTS = 4096
-
-# A sweep that was recorded behind other search beams would give a wrong map without a sign.
-_SEARCH_SETTINGS = ["antennas", "chains", "angles", "first_angle_deg", "sector_deg", "subsectors", "spacing"]
-_SEARCH_SETTINGS += ["phase_bits", "subarrays"]
 
 
 @dataclass(frozen=True)
@@ -37,20 +39,29 @@ class RecordedFrames:
     system: dict[str, Any]
     """The [system] settings of the recorded run."""
     frames: Callable[[], Iterator[Frame]]
+    _checked: set[type] = field(default_factory=set)
 
     def check_system(self, system: System, frame: Frame) -> Frame:
         """`frame`, if it can be replayed in `system`."""
-        for name in _SEARCH_SETTINGS if isinstance(frame, Sweep) else ():
-            if self.system.get(name) != getattr(system, name):
-                raise InputError(
-                    f"{self.name}: was recorded behind the search beams of system.{name} = "
-                    f"{self.system.get(name)}, not {getattr(system, name)}"
-                )
+        if type(frame) not in self._checked:
+            self._check_settings(system_settings(system), frame)
+            self._checked.add(type(frame))
         try:
             frame.check(system)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         return frame
+
+    def _check_settings(self, current: dict[str, Any], frame: Frame) -> None:
+        for kinds, names, what in (
+            (Sweep, SEARCH_SETTINGS, "behind the search beams"),
+            ((Bursts, Sweep, FastBursts), OFDM_SETTINGS, "with the sounding"),
+        ):
+            if isinstance(frame, kinds) and (name := differing(self.system, current, names)):
+                raise InputError(
+                    f"{self.name}: was recorded {what} of system.{name} = "
+                    f"{self.system.get(name, 'unset')!s:.60}, not {current[name]!s:.60}"
+                )
 
 
 def pack(parts: Sequence[Any]) -> bytes:

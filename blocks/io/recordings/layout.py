@@ -12,6 +12,8 @@ _SYNONYMS = {"burst": "bursts", "antenna": "antennas", "channel": "antennas", "c
 _SYNONYMS |= {"t": "time", "sample": "time", "samples": "time"}
 # Fewer samples than this are more likely a count of bursts, or a marker, than a burst.
 _SHORTEST_LIKELY = 8
+# An axis that is this many times as long as the other, and holds several bursts, is time.
+_LONG = 32
 
 
 class Expected(NamedTuple):
@@ -69,7 +71,12 @@ def find_axes(
         )
     fits = [size == expected.antennas if expected.antennas else size <= MAX_CHANNELS for size in shape]
     # In a .npy file, two axes are more likely a mistake than a stream, so that needs firmer evidence.
-    if all(fits) and not is_npy and min(shape) < expected.usual_length <= max(shape) // 8:
+    is_narrow = not is_npy and min(shape) < expected.usual_length
+    if (
+        all(fits)
+        and expected.usual_length <= max(shape) // 8
+        and (is_narrow or _LONG * min(shape) <= max(shape))
+    ):
         fits = [size == min(shape) for size in shape]
     if sum(fits) == 1:
         return STREAM_AXES if fits[1] else STREAM_AXES[::-1]

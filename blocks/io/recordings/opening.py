@@ -1,8 +1,9 @@
 """Opening a recording in any format, as bursts, as a stream, or as the frames of a recorded edge."""
 
-from collections.abc import Callable, Iterator
+import glob
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -12,13 +13,18 @@ from pydantic import field_validator
 
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.files import array_files
-from scattermap.blocks.core.files.regions import CHUNK_BYTES, Region
-from scattermap.blocks.core.files.sample_types import SampleType, checked
+from scattermap.blocks.core.files.regions import Region
+from scattermap.blocks.core.files.sample_types import SampleType
 from scattermap.blocks.core.files.stored_array import StoredArray
-from scattermap.blocks.core.frames import Bursts
-from scattermap.blocks.core.settings import Settings, param
+from scattermap.blocks.core.frames import Bursts, Samples
+from scattermap.blocks.core.frames.base import Frame
+from scattermap.blocks.core.settings import param
+from scattermap.blocks.io.channel_map import ChannelMap
 from scattermap.blocks.io.recordings import frame_files, sigmf_files
+from scattermap.blocks.io.recordings.alignment import aligned, natural_order, side_by_side
+from scattermap.blocks.io.recordings.bursts import StoredBursts
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
+from scattermap.blocks.io.recordings.gnuradio_files import HEADER_SUFFIX, read_meta_file
 from scattermap.blocks.io.recordings.layout import (
     BURST_AXES,
     STREAM_AXES,
@@ -27,20 +33,26 @@ from scattermap.blocks.io.recordings.layout import (
     marked_length,
     parse_axes,
 )
-from scattermap.blocks.io.recordings.sigmf_dataset import Dataset
+from scattermap.blocks.io.recordings.recorded_system import Geometry
+from scattermap.blocks.io.recordings.sigmf_dataset import MAX_CHANNELS, Dataset
 from scattermap.blocks.io.recordings.sigmf_frames import recorded_frames
 from scattermap.blocks.io.recordings.streams import Run, Stream
+
+__all__ = ["FileOptions", "Recording", "StoredBursts", "open_recording", "stored_geometry"]
 
 RAW_SUFFIXES = (".iq", ".raw", ".bin", ".dat", ".data")
 
 
-class FileOptions(Settings):
+class FileOptions(ChannelMap):
     variable: str = param("", "The array, or the recording in an archive, if several would fit")
     axes: str = param("", "The order of the axes, such as bursts,antennas,time or time,antennas")
     datatype: str = param(
         "", "The sample type of raw IQ, by its SigMF name; from the suffix, or cf32, if unset"
     )
     annotations: bool = param(True, "Take SigMF annotations that are all one burst long as the bursts")
+    timestamps: bool = param(True, "Align the recordings of several channels by their start times")
+    file_channels: int = param(1, "The channels in each of several raw files", ge=1, le=MAX_CHANNELS)
+    remove_dc: bool = param(True, "Take each antenna's DC offset out of a recording of bursts")
 
     @field_validator("axes", mode="before")
     @classmethod
@@ -48,62 +60,77 @@ class FileOptions(Settings):
         return ",".join(parse_axes(" ".join(map(str, axes)) if isinstance(axes, list | tuple) else str(axes)))
 
 
-@dataclass(frozen=True)
-class StoredBursts:
-    name: str
-    shape: tuple[int, ...]
-    """(burst, antenna, time)."""
-    read: Callable[[int, int], np.ndarray]
-    sample_index: Callable[[int], int]
-
-    def batches(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
-        """The sample index and the samples of each `size` bursts, and then of any that are left."""
-        count = self.shape[0]
-        step = size * max(CHUNK_BYTES // (8 * size * prod(self.shape[1:])), 1)
-        for start in range(0, count, step):
-            bursts = checked(self.read(start, min(start + step, count)), self.name, "burst", start)
-            for first in range(0, len(bursts), size):
-                yield self.sample_index(start + first), bursts[first : first + size]
-
-    def sweeps(self, size: int, notes: list[str]) -> Iterator[Bursts]:
-        """Each `size` bursts as a sweep. Fewer than that in all make one sweep."""
-        size = min(size, self.shape[0])
-        if spare := self.shape[0] % size:
-            notes.append(
-                f"{self.name}: the last {spare} of {self.shape[0]} bursts are left out: a sweep takes {size}"
-            )
-        return (
-            Bursts(sweep=sweep, sample_index=index, samples=bursts)
-            for sweep, (index, bursts) in enumerate(self.batches(size))
-            if len(bursts) == size
-        )
-
-
 Recording = StoredBursts | Stream | RecordedFrames
 
 
 def open_recording(
-    source: Path | np.ndarray, options: FileOptions, expected: Expected, files: ExitStack, notes: list[str]
+    source: Path | Sequence[Path] | np.ndarray,
+    options: FileOptions,
+    expected: Expected,
+    files: ExitStack,
+    notes: list[str],
 ) -> Recording:
-    """The recording can be read until `files` is closed. Warnings are added to `notes`."""
+    """The recording can be read until `files` is closed. Warnings are added to `notes`.
+
+    Several paths, or one with wildcards, are the channels of one stream.
+    """
+    recording: Recording
     if isinstance(source, np.ndarray):
-        return _from_array(
-            StoredArray.of(source), f"the {expected.key} array", options, expected, True, notes
-        )
-    path = _completed(source)
+        name = f"the {expected.key} array"
+        recording = _from_array(StoredArray.of(source), name, options, expected, True, notes)
+    elif len(paths := _named_files([source] if isinstance(source, Path) else source)) == 1:
+        recording = _from_file(paths[0], options, expected, files, notes)
+    else:
+        recording = _from_files(natural_order(paths, notes), options, expected, files, notes)
+    if isinstance(recording, Stream):
+        recording = recording.without_fill()
+        if not recording.length:
+            raise InputError(f"{recording.name}: holds no samples")
+    if isinstance(recording, StoredBursts):
+        recording = replace(recording, remove_dc=options.remove_dc)
+    return _remapped(recording, options) if options.remaps else recording
+
+
+def stored_geometry(source: Path, options: FileOptions) -> Geometry | None:
+    """Where the antennas were, if the recording is SigMF that says so."""
+    paths = natural_order(_named_files([source]), [])
+    if not all(path.name.lower().endswith(sigmf_files.SUFFIXES) for path in paths):
+        return None
+    with ExitStack() as files:
+        return sigmf_files.open_sigmf(paths, options.variable, options.timestamps, files, [])[0].geometry
+
+
+def _named_files(given: Sequence[Path]) -> list[Path]:
+    """Each recording once: a wildcard also catches the metadata that lies beside its samples."""
+    if twice := [path for number, path in enumerate(given) if path in given[:number]]:
+        raise InputError(f"{twice[0]}: is named twice")
+    matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in given]
+    paths = [Path(each) for path, found in zip(given, matches, strict=True) for each in found or [path]]
+    if not paths:
+        raise InputError("no recording is named")
+    paths = [path.with_suffix("") if path.suffix == HEADER_SUFFIX else path for path in paths]
+    paths = list(dict.fromkeys(map(_completed, paths)))
+    collections = [path for path in paths if path.suffix == sigmf_files.COLLECTION]
+    are_sigmf = all(path.name.endswith(sigmf_files.SUFFIXES[:3]) for path in paths)
+    return collections if are_sigmf and len(collections) == 1 else paths
+
+
+def _from_file(
+    path: Path, options: FileOptions, expected: Expected, files: ExitStack, notes: list[str]
+) -> Recording:
     suffix = path.suffix.lower()
     if suffix == frame_files.SUFFIX:
         return frame_files.read_frames(Region.of_file(path, files), notes)
     if path.name.lower().endswith(sigmf_files.SUFFIXES):
-        return _from_sigmf(
-            *sigmf_files.open_sigmf(path, options.variable, files, notes), options, expected, notes
-        )
+        opened = sigmf_files.open_sigmf([path], options.variable, options.timestamps, files, notes)
+        return _from_sigmf(*opened, options, expected, notes)
     if suffix not in array_files.SUFFIXES:
-        return _from_raw(Region.of_file(path, files), options, expected, notes)
+        file = Region.of_file(path, files)
+        return read_meta_file(file, files, notes) or _from_raw(file, options, expected, notes)
     ranks = [len(parse_axes(options.axes))] if options.axes else [3, 2]
     array = array_files.choose(
         array_files.stored_arrays(path, files),
-        [lambda name, _: name == expected.key == "fast", *(partial(_fits, rank) for rank in ranks)],
+        [lambda name, _: _field(name) == expected.key == "fast", *(partial(_fits, rank) for rank in ranks)],
         str(path),
         "complex array of bursts or of a stream",
         options.variable,
@@ -112,11 +139,80 @@ def open_recording(
     return _from_array(array, str(path), options, expected, suffix == ".npy", notes)
 
 
+def _from_files(
+    paths: list[Path], options: FileOptions, expected: Expected, files: ExitStack, notes: list[str]
+) -> Recording:
+    if all(path.suffix == sigmf_files.META for path in paths):
+        opened = sigmf_files.open_sigmf(paths, options.variable, options.timestamps, files, notes)
+        return _from_sigmf(*opened, options, expected, notes)
+    name = f"{paths[0]} ... {paths[-1].name}"
+    streams = [_channel_file(path, options, expected, files, notes) for path in paths]
+    stream = side_by_side(name, aligned(name, streams, notes) if options.timestamps else streams, notes)
+    if expected.antennas not in (None, stream.channels):
+        raise InputError(
+            f"{name}: these {len(paths)} files hold {stream.channels} channels, but system.antennas is "
+            f"{expected.antennas}; if each raw file holds several, --set {expected.key}.file_channels=N"
+        )
+    return stream
+
+
+def _channel_file(
+    path: Path, options: FileOptions, expected: Expected, files: ExitStack, notes: list[str]
+) -> Stream:
+    """One of several files. An array's longer axis is time."""
+    recording: Recording
+    if path.suffix.lower() in array_files.SUFFIXES:
+        array = array_files.choose(
+            array_files.stored_arrays(path, files),
+            [lambda name, each: each.dtype.kind == "c" and prod(each.shape) > 1 and _field(name) != "pilots"],
+            str(path),
+            "complex array",
+            options.variable,
+            f"choose one with --set {expected.key}.variable=NAME",
+        )
+        array = array.as_column() if len(array.shape) == 1 else array
+        axes = (
+            BURST_AXES
+            if len(array.shape) == 3
+            else STREAM_AXES[:: 1 if array.shape > array.shape[::-1] else -1]
+        )
+        ordered = options.model_copy(update={"axes": options.axes or ",".join(axes)})
+        recording = _from_array(array, str(path), ordered, expected, True, notes)
+    else:
+        recording = _from_file(path, options, expected._replace(antennas=options.file_channels), files, notes)
+    if not isinstance(recording, Stream):
+        raise InputError(
+            f"{path}: holds bursts or frames, but several files must be the channels of a stream"
+        )
+    return recording
+
+
+def _remapped(recording: Recording, wiring: ChannelMap) -> Recording:
+    if isinstance(recording, RecordedFrames):
+
+        def remapped(frame: Frame) -> Frame:
+            if not isinstance(frame, Samples | Bursts):
+                raise InputError(
+                    f"{recording.name}: swap_iq and channel_order need the antennas' own samples, "
+                    f"but it holds {type(frame).__name__} frames"
+                )
+            wiring.check_channels(frame.samples.shape[1], recording.name)
+            return replace(frame, samples=wiring.remapped(frame.samples))
+
+        return replace(recording, frames=lambda: map(remapped, recording.frames()))
+    wiring.check_channels(
+        recording.channels if isinstance(recording, Stream) else recording.shape[1], recording.name
+    )
+    if isinstance(recording, Stream):
+        return replace(recording, runs=[run.mapped(wiring.remapped) for run in recording.runs])
+    return recording.mapped(wiring.remapped)
+
+
 def _completed(path: Path) -> Path:
     """A SigMF recording may be named without its suffix, or by a dataset that has metadata beside it."""
     if path.is_file():
         meta = path.with_suffix(sigmf_files.META)
-        return meta if path.suffix.lower() in RAW_SUFFIXES and meta.is_file() else path
+        return meta if path.suffix.lower() in (*RAW_SUFFIXES, sigmf_files.DATA) and meta.is_file() else path
     for suffix in (*sigmf_files.SUFFIXES[:4], frame_files.SUFFIX):
         if Path(f"{path}{suffix}").is_file():
             return Path(f"{path}{suffix}")
@@ -126,8 +222,16 @@ def _completed(path: Path) -> Path:
 def _fits(rank: int, name: str, array: StoredArray) -> bool:
     is_matrix = rank == 3 or min(array.shape, default=0) > 1
     return (
-        array.dtype.kind == "c" and len(array.shape) == rank and is_matrix and name not in ("pilots", "fast")
+        array.dtype.kind == "c"
+        and len(array.shape) == rank
+        and is_matrix
+        and _field(name) not in ("pilots", "fast")
     )
+
+
+def _field(name: str) -> str:
+    """A variable's name without the structs around it."""
+    return name.rpartition(".")[2]
 
 
 def _from_array(
@@ -161,7 +265,9 @@ def _ordered(array: StoredArray, name: str, axes: tuple[str, ...]) -> StoredBurs
 def _from_raw(
     file: Region, options: FileOptions, expected: Expected, notes: list[str]
 ) -> StoredBursts | Stream:
-    key, suffix = expected.key, Path(file.name).suffix.lower()
+    # A channel's number may come last, as in rx.sc16.0.
+    suffixes = [each for each in Path(file.name.lower()).suffixes if not each[1:].isdigit()]
+    key, suffix = expected.key, suffixes[-1] if suffixes else ""
     datatype = options.datatype or ("cf32" if suffix in RAW_SUFFIXES else suffix[1:])
     if not options.datatype and not SampleType.is_name(datatype):
         raise InputError(
@@ -207,6 +313,12 @@ def _from_sigmf(
     length = marked and marked_length(marked, len(starts), expected)
     if not marked or not length:
         return stream
+    if dataset.has_ambiguous_annotations:
+        raise InputError(
+            f"{dataset.name}: its captures count from the start of the file, and it is ambiguous whether its "
+            "annotations do so or count from core:offset; correct the metadata, or have the bursts looked "
+            f"for with --set {expected.key}.annotations=false"
+        )
     indices = [
         index + marked - length for index in map(dataset.stream_index, starts) if stream.holds(index, marked)
     ]
@@ -222,4 +334,7 @@ def _from_sigmf(
         (len(indices), stream.channels, length),
         lambda start, stop: np.stack([stream.read(index, length).T for index in indices[start:stop]]),
         indices.__getitem__,
+        stream.tuning,
+        stream.geometry,
+        stream.sample_rate,
     )

@@ -4,13 +4,16 @@ import posixpath
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.blocks.core.files.regions import Region, tar_members, zip_members
+from scattermap.blocks.io.recordings.alignment import aligned, side_by_side
 from scattermap.blocks.io.recordings.sigmf_dataset import Dataset, read_json
-from scattermap.blocks.io.recordings.streams import Stream, side_by_side
+from scattermap.blocks.io.recordings.sigmf_spatial import read_geometry
+from scattermap.blocks.io.recordings.streams import Stream
 from scattermap.blocks.io.sigmf_writer import DATA, META
 
 COLLECTION = ".sigmf-collection"
@@ -25,9 +28,18 @@ class Folder(NamedTuple):
     open: Callable[[str], Region]
 
 
-def open_sigmf(path: Path, variable: str, files: ExitStack, notes: list[str]) -> tuple[Stream, Dataset]:
-    """The samples of every channel, and the metadata of the recording that annotates them."""
-    if path.name.lower().endswith(ARCHIVES):
+def open_sigmf(
+    paths: list[Path], variable: str, by_time: bool, files: ExitStack, notes: list[str]
+) -> tuple[Stream, Dataset]:
+    """The samples of every channel, and the metadata of the recording that annotates them.
+
+    `paths` is any one SigMF file, or the metadata files of several channels.
+    """
+    path = paths[0]
+    if len(paths) > 1:
+        folder = Folder([], lambda name: Region.of_file(Path(name), files))
+        members = [(str(each), Dataset(folder.open(str(each)))) for each in paths]
+    elif path.name.lower().endswith(ARCHIVES):
         folder = _archive(path, files, notes)
         members = _in_archive(path, folder, variable)
     else:
@@ -38,16 +50,15 @@ def open_sigmf(path: Path, variable: str, files: ExitStack, notes: list[str]) ->
         )
     if all(dataset.header.channel_index is not None for _, dataset in members):
         members.sort(key=lambda member: member[1].header.channel_index or 0)
-    if len({dataset.header.sample_rate for _, dataset in members} - {None}) > 1:
-        raise InputError(f"{path}: its recordings have different sample rates, so they are not one array")
+    datasets = [dataset for _, dataset in members]
     streams = [dataset.stream(folder.open(_data_name(name, dataset)), notes) for name, dataset in members]
-    annotated = next((dataset for _, dataset in members if dataset.annotations), members[0][1])
-    if len(streams) == 1:
-        return streams[0], annotated
-    stream = side_by_side(str(path), streams)
-    if any(each.length != stream.length for each in streams):
-        notes.append(f"{path}: some channels are cut short or have gaps; only what all of them hold is read")
-    return stream, annotated
+    moved = aligned(str(path), streams, notes) if by_time else streams
+    for dataset, before, after in zip(datasets, streams, moved, strict=True):
+        dataset.shift = after.runs[0].first - before.runs[0].first if before.runs else 0
+    stream = side_by_side(str(path), moved, notes)
+    if stream.runs:
+        stream = replace(stream, geometry=read_geometry(datasets, stream, notes))
+    return stream, next((dataset for dataset in datasets if dataset.annotations), datasets[0])
 
 
 def _data_name(meta_name: str, dataset: Dataset) -> str:
@@ -80,7 +91,11 @@ def _listed(folder: Folder, collection: str) -> list[tuple[str, Dataset]]:
         name if name in folder.names else moved.get(posixpath.basename(name), name)
         for name in _stream_names(folder, collection)
     ]
-    return [(name, Dataset(folder.open(name))) for name in names]
+    members = [(name, Dataset(folder.open(name))) for name in names]
+    geometry = read_json(folder.open(collection))["collection"].get("spatial:element_geometry")
+    for _, dataset in members:
+        dataset.geometry = dataset.geometry or geometry
+    return members
 
 
 def _with_siblings(path: Path, folder: Folder, notes: list[str]) -> list[tuple[str, Dataset]]:

@@ -17,13 +17,11 @@ from scattermap.blocks.core.frames import Bursts, FastBursts, Samples, Sweep
 from scattermap.blocks.core.system import System
 from scattermap.blocks.io.flat_samples import SampleFrame, flatten, unflatten
 from scattermap.blocks.io.recordings import frame_files
+from scattermap.blocks.io.recordings.recorded_system import system_settings
 from scattermap.blocks.io.recordings.sigmf_dataset import Annotation, Dataset
+from scattermap.blocks.io.recordings.sigmf_spatial import geometry_fields
 from scattermap.blocks.io.recordings.streams import Stream
 from scattermap.blocks.io.sigmf_writer import NAMESPACE_VERSION, SigmfWriter
-
-
-def system_settings(system: System) -> dict[str, Any]:
-    return {name: getattr(system, name) for name in System.model_fields if name != "pilots"}
 
 
 def _weights(weights: np.ndarray) -> dict[str, Any]:
@@ -40,9 +38,18 @@ class SampleWriter:
         }
         if isinstance(first, Sweep):
             fields["scattermap:search_weights"] = _weights(system.search.weights)
-        self._file = SigmfWriter(path, flatten(first).shape[1], sample_rate, fields)
+        self._is_array = isinstance(first, Samples | Bursts) and flatten(first).shape[1] == system.antennas
         self._system, self._is_stream = system, isinstance(first, Samples)
+        if "spatial:element_geometry" in self._capture_fields(first):
+            fields |= {"spatial:num_elements": system.antennas, "spatial:channel_index": 0}
+        self._file = SigmfWriter(path, flatten(first).shape[1], sample_rate, fields)
         self._next_index: int | None = None
+        self._tuning = (0, 0.0)
+
+    def _capture_fields(self, frame: SampleFrame) -> dict[str, Any]:
+        carrier = getattr(frame, "carrier_hz", 0.0) or self._system.carrier_hz or 0.0
+        geometry = geometry_fields(self._system.aperture, carrier) if self._is_array else {}
+        return ({"core:frequency": carrier} if carrier else {}) | geometry
 
     def write(self, frame: Any) -> None:
         rows = flatten(frame) if isinstance(frame, SampleFrame) else None
@@ -56,13 +63,16 @@ class SampleWriter:
                 "give each edge a recorder of its own, or end the path in .frames"
             )
         if self._is_stream:
-            if frame.gap or frame.sample_index != self._next_index:
-                self._file.capture(frame.sample_index, {"scattermap:gap": True} if frame.gap else {})
+            before, self._tuning = self._tuning, (frame.tuned_at, frame.carrier_hz)
+            if frame.gap or frame.sample_index != self._next_index or self._tuning != before:
+                flags = {"scattermap:gap": frame.gap, "scattermap:retuned": frame.tuned_at > before[0]}
+                fields = {key: True for key, is_set in flags.items() if is_set}
+                self._file.capture(frame.sample_index, fields | self._capture_fields(frame))
             self._next_index = frame.sample_index + len(rows)
             self._file.append(rows)
         else:
             if not self._file.length:
-                self._file.capture(0, {})
+                self._file.capture(0, self._capture_fields(frame))
             self._file.append(rows, self._annotations(frame))
 
     def _annotations(self, frame: Bursts | Sweep | FastBursts) -> list[dict[str, Any]]:

@@ -1,15 +1,30 @@
 import json
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import ExitStack, closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
-from recording_files import noise
+from recording_files import Read, noise
 
-from scattermap.blocks import Beams, Bursts, Event, Frame, InputError, Profile, Samples, SparsityMap, System
+from scattermap.blocks import (
+    Beams,
+    Bursts,
+    Event,
+    Frame,
+    InputError,
+    Profile,
+    Samples,
+    SparsityMap,
+    Sweep,
+    System,
+)
 from scattermap.blocks.core import wire
+from scattermap.blocks.io.gain_files import read_calibration
+from scattermap.blocks.io.recordings.layout import Expected
+from scattermap.blocks.io.recordings.opening import FileOptions, open_recording
 from scattermap.blocks.sinks.recorder import Recorder
 from scattermap.blocks.sources.recording import Recording
 from scattermap.flowgraphs import Flowgraph, acquire, run
@@ -49,8 +64,8 @@ def recorded(tmp_path_factory):
     return folder, *watch(graph, sweeps=3)
 
 
-def record(path, frames):
-    with closing(Recorder(SYSTEM, path=str(path))) as recorder:
+def record(path, frames, system=SYSTEM):
+    with closing(Recorder(system, path=str(path))) as recorder:
         recorder.start()
         for frame in frames:
             recorder.process(frame)
@@ -181,6 +196,9 @@ def test_later_versions_are_refused(tmp_path):
 ENDLESS = """
 import json, sys, numpy as np
 from scattermap.blocks import Bursts, Samples, System
+from scattermap.blocks.io.gain_files import read_calibration
+from scattermap.blocks.io.recordings.layout import Expected
+from scattermap.blocks.io.recordings.opening import FileOptions, open_recording
 from scattermap.blocks.sinks.recorder import Recorder
 recorder = Recorder(System(**json.loads(sys.argv[3])), path=sys.argv[1])
 recorder.start()
@@ -206,3 +224,58 @@ def test_a_killed_recorder_leaves_a_readable_file(tmp_path, kind):
     frames = replay(tmp_path / "x")[:51]
     assert frames
     assert all((frame.samples == number).all() for number, frame in enumerate(frames, 1))
+
+
+@pytest.mark.parametrize("name", ["x", "x.frames"])
+def test_the_pulse_the_array_and_the_sounding_are_kept(tmp_path, name):
+    settings = {"array": "panel:2x2x2,spacing=0.6", "chains": 4, "users": 2, "subcarriers": 16}
+    system = System(**settings)
+    shape = (len(system.subsector_edges) - 1, system.search_bursts, 4, system.burst_length)
+    sweep = Sweep(samples=noise(*shape), rolloff=0.35)
+    record(tmp_path / name, [sweep], system)
+    with ExitStack() as files:
+        kept = open_recording(tmp_path / name, FileOptions(), Expected(None, None, 1, 1), files, []).system
+    assert System(**kept).aperture == system.aperture
+    assert [encoded(each) for each in replay(tmp_path / name, System(**kept))] == [encoded(sweep)]
+    for change in ({"array": "panel:2x2x2"}, {"subcarriers": 17}):
+        with pytest.raises(InputError, match=f"system.{next(iter(change))}"):
+            replay(tmp_path / name, System(**settings | change))
+
+
+def test_a_stream_keeps_its_tunings_and_its_geometry_for_other_tools_too(tmp_path):
+    system = System(array="circle:5,radius=0.4")
+    tunings = [(0, 3e9), (0, 3e9), (20, 3e9), (30, 1.5e9)]
+    frames = [
+        Samples(sample_index=10 * number, samples=noise(10, 5), tuned_at=at, carrier_hz=hertz)
+        for number, (at, hertz) in enumerate(tunings)
+    ]
+    record(tmp_path / "x", frames, system)
+    assert [(each.tuned_at, each.carrier_hz) for each in replay(tmp_path / "x", system)] == tunings[1:]
+    implied = Recording.implied_system(Recording.Params(path=str(tmp_path / "x")), {})
+    assert System(**implied).aperture == system.aperture
+    sigmf.fromfile(tmp_path / "x.sigmf-meta").validate()
+    meta = json.loads((tmp_path / "x.sigmf-meta").read_text())
+    del meta["global"]["scattermap:system"]
+    (tmp_path / "x.sigmf-meta").write_text(json.dumps(meta))
+    geometry = Read(tmp_path / "x").geometry
+    assert np.allclose(np.linalg.norm(geometry.positions, axis=1), 0.4 * 299_792_458 / 3e9)
+
+
+def test_files_of_the_first_release_open_whole():
+    def ramp(*shape):
+        return (np.arange(np.prod(shape)) * (1 - 2j)).reshape(shape)
+
+    stored = Path(__file__).parents[2] / "stored"
+    sizes = {"users": 2, "taps": 2, "burst_length": 4, "fast_length": 4, "search_bursts": 2}
+    system = System(antennas=4, chains=2, angles=16, spacing=0.4, **sizes)
+    sweeps = [Sweep(sweep=n, sample_index=8 * n, samples=ramp(4, 2, 2, 4) + n, shared=True) for n in (0, 1)]
+    after_gap = Samples(sample_index=9, samples=ramp(3, 4), gap=True)
+    for name, frames in {
+        "stream": [Samples(samples=ramp(5, 4)), after_gap],
+        "sweeps": sweeps,
+        "bursts": [Bursts(sweep=n, sample_index=8 * n, samples=ramp(2, 4, 4) + n) for n in (0, 1)],
+        "mixed.frames": [sweeps[0], Bursts(samples=ramp(2, 4, 4), role="fast"), after_gap],
+    }.items():
+        assert list(map(encoded, replay(stored / name, system))) == list(map(encoded, frames))
+    gains = read_calibration(stored / "gains.csv", 4).gains
+    assert np.allclose(gains / gains[0], [1, 2j, -0.5, 1 - 1j])

@@ -198,7 +198,8 @@ def test_requests_go_on_after_the_peer_restarts(address):
                 assert len(joined(take(source, 4))) == 4
 
 
-def test_a_silent_peer_is_a_warning_and_then_an_error(address, monkeypatch, caplog):
+def test_a_silent_peer_is_named_and_then_an_error(address, monkeypatch, caplog):
+    caplog.set_level("INFO")
     monkeypatch.setattr(live_input, "PATIENCE_S", 0)
     with started(GnuRadioSource, address=address, bind=True, timeout_s=0) as source:
         assert source.produce() is None
@@ -208,7 +209,7 @@ def test_a_silent_peer_is_a_warning_and_then_an_error(address, monkeypatch, capl
             source.produce()
 
 
-def test_silence_after_samples_ends_the_stream(address):
+def test_silence_after_samples_ends_the_stream_without_a_warning(address, caplog):
     with started(GnuRadioSource, address=address, bind=True) as source, bare(zmq.PUSH) as sender:
         sender.connect(address)
         sender.send(SIGNAL.tobytes())
@@ -216,6 +217,52 @@ def test_silence_after_samples_ends_the_stream(address):
         source.retune(end_after_s=0.01)
         assert source.produce() is None
         assert source.ended
+    assert not caplog.text
+
+
+def test_channel_order_and_swapped_iq(address):
+    wiring = {"channel_order": "2,0,1", "swap_iq": True}
+    with started(GnuRadioSource, address=address, bind=True, **wiring) as source, bare(zmq.PUSH) as sender:
+        sender.connect(address)
+        sender.send(SIGNAL.tobytes())
+        assert joined(take(source, len(SIGNAL)))[7].tolist() == [2 + 7j, 7j, 1 + 7j]
+
+
+def test_a_subscriber_without_tags_says_that_it_cannot_see_losses(address, caplog):
+    with started(GnuRadioSource, pattern="sub", address=address) as source, bare(zmq.XPUB) as sender:
+        sender.bind(address)
+        sender.recv()
+        sender.send(SIGNAL.tobytes())
+        take(source, len(SIGNAL))
+    assert source.live
+    assert source.counters["uncounted_losses"]
+    assert "Pass Tags" in caplog.text
+
+
+def test_without_tags_a_new_connection_is_a_restart(address):
+    frames = []
+    with started(GnuRadioSource, address=address, bind=True) as source:
+        for _ in range(2):
+            with bare(zmq.PUSH) as sender:
+                sender.connect(address)
+                sender.send(SIGNAL.tobytes())
+                frames += take(source, len(SIGNAL))
+    assert [(each.gap, each.tuned_at) for each in frames] == [(False, 0), (True, len(SIGNAL))]
+
+
+@pytest.mark.parametrize(
+    ("keeps_up", "live", "warns"), [(False, None, True), (True, None, False), (False, False, False)]
+)
+def test_a_lasting_backlog_names_keep_up(address, monkeypatch, caplog, keeps_up, live, warns):
+    monkeypatch.setattr(live_input, "PATIENCE_S", 0)
+    monkeypatch.setattr(live_input.Backlog, "BYTES", 0)
+    with started(GnuRadioSource, address=address, bind=True, live=live) as source, bare(zmq.PUSH) as sender:
+        source.reader_keeps_up = keeps_up
+        sender.connect(address)
+        sender.send(bytes(8 * CHANNELS * 2**17))
+        assert source._link._socket.poll(60_000)
+        source.produce()
+    assert ("framer.keep_up" in caplog.text) == warns
 
 
 @pytest.mark.parametrize("pattern", ["push", "pub", "rep"])

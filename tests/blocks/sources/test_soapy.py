@@ -86,12 +86,66 @@ def test_without_a_clock_an_overflow_is_a_gap_of_unknown_size():
         ("r", {"antennas": 16}, InputError, "8 receive channels.*system.antennas"),
         ("r", {"gain_db": 90}, InputError, "gain out of range"),
         ("t", {"timeout_s": 0.01}, RunError, "no samples came.*unplugged"),
+        ("r", {"clock_source": "extrenal"}, InputError, "did you mean 'external'"),
         ("e", {}, RunError, "STREAM_ERROR"),
     ],
 )
 def test_faults_name_their_cause(script, params, error, cause):
     with pytest.raises(error, match=cause), radio(script, **params) as source:
         take(source, 1000)
+
+
+@pytest.mark.parametrize("script", ["rrgrr", "rrbrr", "rrrrr,clock=frozen"])
+def test_a_wrong_timestamp_is_no_loss(script):
+    with radio(script) as source:
+        given, received = places(take(source, 500))
+    assert given == received == list(range(500))
+    assert not source.counters["gaps"]
+
+
+def test_a_clock_that_is_set_is_a_gap_of_unknown_size():
+    with radio("rrjrr") as source:
+        frames = take(source, 500)
+    assert [frame.sample_index for frame in frames if frame.gap] == [200]
+    assert (source.counters["gaps_of_unknown_size"], source.counters["lost_samples"]) == (1, 0)
+
+
+def test_steady_overflow_is_named():
+    with (
+        radio("o" * 100_000, timeout_s=0.01) as source,
+        pytest.raises(RunError, match="every read overflows"),
+    ):
+        take(source, 1)
+
+
+def test_settings_reach_the_driver_once_and_a_retune_marks_the_stream(tmp_path, caplog):
+    log = tmp_path / "log"
+    settings = {"frequency": 2e9, "gain_db": 9, "dc_correction": True, "stream_args": "WIRE=sc8"}
+    with radio(f"rtrtr,log={log}", clock_source="external", time_source="external", **settings) as source:
+        at_start = log.read_text().splitlines()
+        frames = take(source, 100)
+        source.retune(timeout_s=20, gain_db=9)
+        frames += take(source, 100)
+        source.retune(frequency=3e9)
+        frames += take(source, 100)
+    assert at_start == [
+        *("clock=external", "time=external", "zero_on=UNKNOWN_PPS", "frequency=2e+09", "agc=0", "gain=9"),
+        *("dc=1", "stream=WIRE=sc8, alignPhase=true"),
+    ]
+    assert log.read_text().splitlines() == [*at_start, "frequency=3e+09"]
+    assert [(each.tuned_at, each.carrier_hz) for each in frames] == [(0, 2e9), (0, 2e9), (200, 3e9)]
+    assert not caplog.text
+
+
+def test_a_rate_or_a_carrier_that_the_driver_changes_is_a_warning(caplog):
+    with radio("r", sample_rate=1.1e6, frequency=7e9):
+        assert "runs at 1000000 samples a second" in caplog.text
+        assert "tuned to 6e+09 Hz" in caplog.text
+
+
+def test_channel_order_and_swapped_iq():
+    with radio("r", antennas=3, channels=[5, 0, 2], channel_order=[2, 0, 1], swap_iq=True) as source:
+        assert take(source, 100)[0].samples[7].tolist() == [2 + 7j, 5 + 7j, 7j]
 
 
 def test_a_driver_must_be_named_and_exist():

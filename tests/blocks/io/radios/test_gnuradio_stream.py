@@ -20,9 +20,9 @@ def tagged(start, stop, channels=4):
     return write_header(start, []) + items(start, stop, channels).tobytes()
 
 
-def feed(messages, channels=4, tags=None, datatype="cf32"):
+def feed(messages, channels=4, tags=None, datatype="cf32", rate=None):
     counters = Counter()
-    stream = Reassembler("peer", SampleType.parse(datatype, ""), channels, tags, counters)
+    stream = Reassembler("peer", SampleType.parse(datatype, ""), channels, tags, counters, rate)
     return [frame for message in messages for frame in stream.feed([memoryview(message)])], counters
 
 
@@ -43,7 +43,41 @@ def test_every_sample_keeps_its_index_whatever_is_lost(pieces):
 def test_a_restarted_peer_is_a_gap_and_the_index_goes_on():
     frames, counters = feed([tagged(0, 8), tagged(8, 16), tagged(0, 8)])
     assert [(frame.sample_index, frame.gap) for frame in frames] == [(0, False), (8, False), (16, True)]
+    assert [frame.tuned_at for frame in frames] == [0, 0, 16]
     assert counters["gaps"] == 1
+
+
+def from_radio(start, seconds, hertz=2e9):
+    """A message of 1000 items, with the tags of a radio that runs at 1 MHz."""
+    values = {
+        b"rx_time": struct.pack(">BIBQBd", 12, 2, 11, 1_700_000_000, 4, seconds),
+        b"rx_rate": struct.pack(">Bd", 4, 1e6),
+        b"rx_freq": struct.pack(">Bd", 4, hertz),
+    }
+    tags = [struct.pack("<Q", start) + b"\2\0\7" + key + value + b"\1" for key, value in values.items()]
+    return struct.pack("<HBQQ", 0x5FF0, 1, start, 3) + b"".join(tags) + items(start, start + 1000).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("decimation", "lost", "rate", "counted", "unknown"),
+    [
+        (1, 10, None, 10, 0),
+        (10, 0, None, 0, 0),
+        (10, 30, None, 0, 1),
+        (1.25, 10, None, 0, 1),
+        (10, 100, 1e5, 100, 0),
+        (10, 0, 1e5, 0, 0),
+    ],
+)
+def test_a_loss_behind_a_decimator_is_counted_truly_or_not_at_all(decimation, lost, rate, counted, unknown):
+    _, counters = feed([from_radio(0, 0), from_radio(1000, (1000 + lost) * decimation / 1e6)], rate=rate)
+    assert (counters["lost_samples"], counters["gaps_of_unknown_size"]) == (counted, unknown)
+    assert counters["gaps"] == bool(lost)
+
+
+def test_a_new_frequency_marks_the_stream():
+    frames, _ = feed([from_radio(0, 0), from_radio(1000, 0.001), from_radio(2000, 0.002, 3e9)])
+    assert [(each.tuned_at, each.carrier_hz) for each in frames] == [(0, 2e9), (0, 2e9), (2000, 3e9)]
 
 
 def test_one_stray_message_is_counted_and_skipped():

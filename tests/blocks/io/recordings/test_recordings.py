@@ -1,20 +1,17 @@
 import json
 import tarfile
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import sigmf
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from recording_files import interleaved, noise, save_mat73, save_sigmf
+from recording_files import Read, interleaved, noise, save_mat73, save_sigmf
 from scipy.io import savemat
 
 from scattermap.blocks import InputError
-from scattermap.blocks.io.recordings import opening as recordings
-from scattermap.blocks.io.recordings import streams
-from scattermap.blocks.io.recordings.layout import Expected
-from scattermap.blocks.io.recordings.opening import FileOptions, StoredBursts, open_recording
+from scattermap.blocks.io.recordings import bursts, streams
 
 BURSTS, STREAM = noise(7, 4, 16), noise(300, 4)
 DATATYPES = ["ci8", "cu8"]
@@ -25,28 +22,8 @@ DATATYPES += [
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    for module in (recordings, streams):
+    for module in (bursts, streams):
         monkeypatch.setattr(module, "CHUNK_BYTES", 2048)
-
-
-class Read:
-    """All of a recording, for pilots of 19 chips and 4 taps."""
-
-    def __init__(self, path, antennas=None, **options):
-        self.notes = []
-        with ExitStack() as files:
-            expected = Expected(antennas, None, taps=4, usual_length=16, longest=16)
-            recording = open_recording(path, FileOptions.parse(options), expected, files, self.notes)
-            if isinstance(recording, StoredBursts):
-                self.samples = np.concatenate([bursts for _, bursts in recording.batches(2)])
-            else:
-                chunks = list(recording.chunks())
-                self.samples = np.concatenate([chunk.samples for chunk in chunks])
-                self.indices = [c.sample_index + at for c in chunks for at in range(len(c.samples))]
-                self.gaps = [chunk.sample_index for chunk in chunks if chunk.gap]
-
-    def equals(self, samples):
-        return np.array_equal(self.samples, samples)
 
 
 EXTRAS = {"rate": 1e6, "pilots": noise(2, 19), "image": np.ones((2, 2, 2))}
@@ -133,7 +110,8 @@ def test_reads_raw_iq(tmp_path):
 @pytest.mark.parametrize("datatype", DATATYPES)
 def test_reads_every_complex_sigmf_type_as_the_sigmf_package_does(tmp_path, datatype):
     meta = save_sigmf(tmp_path / "x", STREAM, datatype)
-    assert Read(meta).equals(STREAM)
+    # The package puts zero at the code 128, half a code above where a radio has it.
+    assert Read(meta).equals(STREAM + (datatype == "cu8") * (1 + 1j) / 256)
     np.testing.assert_allclose(sigmf.fromfile(meta).read_samples(), STREAM, atol=1e-6)
 
 
@@ -195,7 +173,10 @@ def test_honours_gaps_between_captures(tmp_path):
     ]
     read = Read(save_sigmf(tmp_path / "x", STREAM, captures=captures, core__sample_rate=1000))
     assert read.equals(STREAM)
-    assert (read.indices, read.gaps) == ([*range(1000, 1100), *range(1500, 1700)], [1500, 1600])
+    assert (read.indices, read.gaps) == (
+        [*range(1000, 1100), *range(1500, 1600), *range(10500, 10600)],
+        [1500, 10500],
+    )
 
 
 def test_skips_the_headers_and_trailer_of_a_foreign_dataset(tmp_path):
