@@ -74,6 +74,20 @@ class Calibrator(Block):
         table = read_calibration(Path(params.file), self.system.antennas, params.columns)
         return replace(table, gains=1 / table.gains, delays=-table.delays) if params.corrections else table
 
+    def _begin(self) -> None:
+        if self.params.save:
+            writable_folder(Path(self.params.save).parent)
+        table = self._from_file()
+        self._correction = table and Correction(table)
+        self._begun_with = self.params
+        self._heard: list[np.ndarray] = []
+        self._waiting: list[Samples | Bursts] = []
+        """Frames that follow a steady source, until they show whether it was only DC."""
+        self._missing = 0 if self.params.angle_deg is None else self.params.samples
+        self._used_sweep: int | None = None
+        self._tuned_at: int | None = None
+        self._carrier_hz = 0.0
+
     def start(self) -> None:
         kept = self.checkpoint
         self._used_sweeps = 0
@@ -105,20 +119,6 @@ class Calibrator(Block):
         elif self.params.save and self._correction:
             write_calibration(Path(self.params.save), self._correction.calibration)
         self._begun_with = self.params
-
-    def _begin(self) -> None:
-        if self.params.save:
-            writable_folder(Path(self.params.save).parent)
-        table = self._from_file()
-        self._correction = table and Correction(table)
-        self._begun_with = self.params
-        self._heard: list[np.ndarray] = []
-        self._waiting: list[Samples | Bursts] = []
-        """Frames that follow a steady source, until they show whether it was only DC."""
-        self._missing = 0 if self.params.angle_deg is None else self.params.samples
-        self._used_sweep: int | None = None
-        self._tuned_at: int | None = None
-        self._carrier_hz = 0.0
 
     def process(self, frame: Samples | Bursts) -> list[Samples | Bursts]:
         if frame.samples.shape[1] != self.system.antennas:

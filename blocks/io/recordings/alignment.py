@@ -97,7 +97,7 @@ def _shifts(name: str, streams: list[Stream], rate: float | None, notes: list[st
     )
     if step > 1:
         notes.append(f"{problem} but are written only to {float(step):.0f} samples; {_REMEDY}")
-    elif max(abs(each - round(each)) for each in exact) > max(_LOOSE_SAMPLES, step):
+    elif max(abs(each - round(each)) for each in exact) > max(_LOOSE_SAMPLES, float(step)):
         notes.append(f"{problem} and by a part of a sample, which is left; {_REMEDY}")
     elif max(late) > _HOST_JITTER_S * rate and len({stream.length for stream in streams}) == 1:
         notes.append(f"{problem}; a computer's clock is not that exact, so {_REMEDY}")

@@ -105,7 +105,7 @@ def _named_files(given: Sequence[Path]) -> list[Path]:
     if twice := [path for number, path in enumerate(given) if path in given[:number]]:
         raise InputError(f"{twice[0]}: is named twice")
     matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in given]
-    paths = [Path(each) for path, found in zip(given, matches, strict=True) for each in found or [path]]
+    paths = [Path(each) for path, found in zip(given, matches, strict=True) for each in found or [str(path)]]
     if not paths:
         raise InputError("no recording is named")
     paths = [path.with_suffix("") if path.suffix == HEADER_SUFFIX else path for path in paths]

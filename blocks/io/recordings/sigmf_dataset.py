@@ -207,7 +207,7 @@ def _samples_missing(
         return None if elapsed else 0
     missing, step = elapsed * Fraction(rate) - length, after.step * Fraction(rate)
     # Each time may have been cut or rounded to its last digit, or passed through a double.
-    if abs(missing) < max(step, _DOUBLE_STEP_S * rate, 0.5):
+    if abs(missing) < max(float(step), _DOUBLE_STEP_S * rate, 0.5):
         return 0
     return round(missing) if step <= 1 and missing > 0 else None
 
