@@ -151,7 +151,7 @@ def _unambiguous_deg(places: np.ndarray) -> float:
     tops = np.flatnonzero((pattern[1:-1] >= np.maximum(pattern[:-2], pattern[2:])) & (pattern[1:-1] > ALIAS))
     if not len(tops):
         return 90.0
-    return max(float(np.floor(np.rad2deg(np.arcsin(shifts[tops[0] + 1] / 2)))), 1.0)
+    return max(float(np.floor(np.rad2deg(np.arcsin(shifts[tops[0] + 1] / 2)) + 0.1)), 1.0)
 
 
 def usual_shape(array: Array, sector_deg: float, height_deg: float) -> tuple[int, int]:
