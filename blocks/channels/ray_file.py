@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -40,6 +41,7 @@ _HEADINGS = {
     "time_s": {f"time{unit}": factor for unit, factor in _SECONDS.items()},
 }
 _REQUIRED = ("user", "delay_s", "aoa_deg", "power_db")
+_OPTIONAL_ANGLES = ("azimuth_deg", "elevation_deg", "zenith_deg", "slant_deg")
 _DELIMITERS = ",;\t| "
 # A spreadsheet's error, such as #N/A or #REF!, is no comment.
 _COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$|###+$)")
@@ -132,6 +134,10 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float]]:
             raise InputError(f"{path}: {len(found)} columns give {name}; keep one")
         if found:
             columns[name] = found[0]
+        elif stem in letters and name in _OPTIONAL_ANGLES:
+            logging.getLogger(__name__).warning(
+                f"{path}: the column '{stem}' is left out; give it a unit, as in {name}"
+            )
         elif stem in letters:
             raise InputError(f"{path}: the column '{stem}' needs a unit, as in {name}")
     if "azimuth_deg" in columns:

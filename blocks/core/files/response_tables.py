@@ -26,7 +26,7 @@ def has_angles(columns: list[Column]) -> bool:
 def from_table(where: str, columns: list[Column]) -> MeasuredArray:
     """A row for each direction. Each antenna has one complex column, or two real ones."""
     angles = np.zeros((2, len(columns[0].values)))
-    parts: dict[str, list[np.ndarray]] = {}
+    parts: dict[str, list[Column]] = {}
     for column in columns:
         axes = [axis for axis, pattern in enumerate(ANGLES) if re.fullmatch(pattern, column.name)]
         if axes:
@@ -35,12 +35,22 @@ def from_table(where: str, columns: list[Column]) -> MeasuredArray:
             # The last word decides, so that the unit does in gain_0_db and phase_0_rad.
             words = [*re.findall(r"[^\W\d_]+", column.name), column.unit]
             kind = next((_PARTS[word] for word in reversed(words) if word in _PARTS), "complex")
-            parts.setdefault(kind, []).append(column.values)
+            parts.setdefault(kind, []).append(column)
     return _on_grid(where, angles[0], angles[1], _joined(where, parts))
 
 
-def _joined(where: str, columns: dict[str, list[np.ndarray]]) -> np.ndarray:
-    parts = {kind: np.column_stack(each) for kind, each in columns.items()}
+def _by_antenna(where: str, columns: list[Column]) -> np.ndarray:
+    """(direction, antenna) in the order of the numbers in the headings, if they have any."""
+    numbers = [[int(each[:9]) for each in re.findall(r"\d+", column.heading)] for column in columns]
+    if any(numbers) and (not all(numbers) or len(set(map(tuple, numbers))) < len(numbers)):
+        raise InputError(f"{where}: every column but the angles must name its own antenna by a number")
+    return np.column_stack(
+        [columns[at].values for at in sorted(range(len(columns)), key=numbers.__getitem__)]
+    )
+
+
+def _joined(where: str, columns: dict[str, list[Column]]) -> np.ndarray:
+    parts = {kind: _by_antenna(where, each) for kind, each in columns.items()}
     if len({each.shape for each in parts.values()}) == 1:
         if parts.keys() == {"complex"} and parts["complex"].imag.any():
             return parts["complex"]

@@ -114,7 +114,7 @@ def test_a_measured_table_is_interpolated_all_the_way_round(tmp_path, form):
     }[form]
     rows = [["azimuth_deg", *(name.format(n) for n in range(6) for name in names)]]
     rows += [[az, *row.ravel()] for az, row in zip(azimuths, np.stack(parts, axis=-1), strict=True)]
-    system = system_of(tmp_path, "\n".join(",".join(map(str, row)) for row in rows))
+    system = system_of(tmp_path, "\n".join(",".join(map(str, row[::-1])) for row in rows))
     assert system.look_grid.all_round and system.antennas == 6
     assert mismatch(system, np.linspace(-190, 190, 333)) < 1e-5
 
