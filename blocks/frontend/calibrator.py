@@ -16,6 +16,7 @@ from scattermap.blocks.dsp.array.calibration import (
     strongest_source,
     varying_source,
 )
+from scattermap.blocks.dsp.array.skew import Deskew
 from scattermap.blocks.frontend.correction import Correction
 from scattermap.blocks.io.flat_samples import flatten
 from scattermap.blocks.io.gain_files import Calibration, read_calibration, write_calibration
@@ -66,6 +67,10 @@ class Calibrator(Block):
         if self.system.aperture.is_line and (abs(params.angle_deg or 0) > 90 or params.elevation_deg):
             raise InputError("angle_deg: a line has one angle, from -90 to 90, and no elevation")
         self._from_file()
+
+    def warm_up(self) -> None:
+        if self.params.file or self.params.angle_deg is not None:
+            Deskew(np.array([0.5])).padded(np.zeros((1, 1), np.complex64))
 
     def _from_file(self) -> Calibration | None:
         params = self.params

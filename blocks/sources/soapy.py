@@ -18,8 +18,6 @@ _FIXED = ("device", "sample_rate", "channels", "channel_order", "clock_source", 
 _ROUNDING = 1e-5
 # A chunk is passed on when it is full or this old, so that slow streams too give fresh bursts.
 _GATHER_S = 0.02
-# Rows that lie a power of two apart would evict each other from the cache while they are interleaved.
-_ROW_PADDING = 8
 _ABSENT = "is it in use, unplugged, or waiting for a clock or trigger?"
 _OVERFLOWING = (
     "every read overflows; lower source.sample_rate or the number of channels, or use a faster link"
@@ -92,7 +90,7 @@ class Soapy(Source):
         self._silence = Silence(name, _ABSENT, is_fault=True)
         self._length = max(CHUNK_BYTES // (8 * len(self._channels)), 1)
         # The second half is for one more read, which shows whether a jump in time was real.
-        self._buffer = np.empty((len(self._channels), 2 * self._length + _ROW_PADDING), np.complex64)
+        self._buffer = np.empty((len(self._channels), 2 * self._length), np.complex64)
 
     def retuned(self) -> None:
         if not self._radio:

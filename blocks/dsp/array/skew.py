@@ -17,7 +17,7 @@ _WIDEST_PEAK = 32
 # A source that repeats has several peaks of about one height, and the nearest is taken.
 _RIVAL_PEAK = 0.8
 _FINE_LAGS = np.linspace(-1, 1, 17)
-# A Kaiser-windowed sinc of this size is good to -50 dB over 90% of the band.
+# A Kaiser-windowed sinc of this size is good to -47 dB over 90% of the band.
 _TAPS, _KAISER = 32, 5.0
 
 
@@ -74,30 +74,26 @@ class Deskew:
     """Reads channel n at t + delays[n]. That takes `before` samples before t, and `after` after it."""
 
     def __init__(self, delays: np.ndarray) -> None:
-        whole = np.round(delays).astype(int)
-        self._taps = None
-        if np.any(delays != whole):
-            distance = np.arange(-_TAPS // 2, _TAPS // 2 + 1)[:, None] - (delays - whole)
-            window = np.i0(_KAISER * np.sqrt(1 - (distance / (_TAPS // 2 + 0.5)) ** 2)) / np.i0(_KAISER)
-            self._taps = np.repeat(np.sinc(distance) * window, 2, axis=1).astype(np.float32)
-        self._reach = 0 if self._taps is None else _TAPS // 2
-        self._starts = whole - min(whole.min(), 0)
-        self.before = int(self._reach - min(whole.min(), 0))
-        self.after = int(self._reach + max(whole.max(), 0))
+        whole = np.floor(delays).astype(int)
+        self._between = np.flatnonzero(delays != whole)
+        self._early, late = (_TAPS // 2 - 1, _TAPS // 2) if len(self._between) else (0, 0)
+        distance = np.arange(1 - _TAPS // 2, _TAPS // 2 + 1) - (delays - whole)[:, None]
+        window = np.i0(_KAISER * np.sqrt(1 - (2 * distance / _TAPS) ** 2)) / np.i0(_KAISER)
+        self._taps = (np.sinc(distance) * window).astype(np.float32)
+        self.before, self.after = int(self._early - min(whole.min(), 0)), int(late + max(whole.max(), 0))
+        self._starts = whole + self.before
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """(time - before - after, channel) from `samples` (time, channel)."""
-        length = len(samples) - self.before - self.after
-        if length <= 0:
-            return np.empty((0, samples.shape[1]), np.complex64)
-        shifted = np.empty((length + 2 * self._reach, samples.shape[1]), np.complex64)
-        for channel, start in enumerate(self._starts):
-            shifted[:, channel] = samples[start : start + len(shifted), channel]
-        if self._taps is None:
-            return shifted
-        windows = np.lib.stride_tricks.sliding_window_view(shifted.view(np.float32), len(self._taps), axis=0)
-        filtered: np.ndarray = np.einsum("tcj,jc->tc", windows, self._taps, order="C")
-        return filtered.view(np.complex64)
+        # Most runs have no skew, and need not wait for numba.
+        from scattermap.blocks.dsp.array.skew_kernels import interpolate, shift
+
+        samples = np.require(samples, np.complex64, ["C", "A", "W"])
+        out = np.empty((max(len(samples) - self.before - self.after, 0), samples.shape[1]), np.complex64)
+        shift(samples, self._starts, out)
+        for channel in self._between:
+            interpolate(samples, self._starts[channel] - self._early, channel, self._taps[channel], out)
+        return out
 
     def padded(self, samples: np.ndarray) -> np.ndarray:
         """The same length as `samples`, with zeros read beyond their ends."""
