@@ -10,7 +10,7 @@ from pydantic import field_validator, model_validator
 
 from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.blocks.core.settings import Settings, param
-from scattermap.blocks.dsp.sounding import pilots
+from scattermap.blocks.dsp.sounding import ofdm, pilots
 from scattermap.blocks.dsp.sounding.base import ChipSounding, Sounding
 from scattermap.blocks.dsp.sounding.ofdm import OfdmSounding
 
@@ -103,11 +103,11 @@ class SoundingSettings(Settings):
             raise ValueError("payload: data symbols are built for chips only, not for OFDM")
         if self.delay_window and not 0 <= self.delay_window[1] - self.delay_window[0] < MAX_TAPS:
             raise ValueError(f"delay_window should be [first, last], and span 1 to {MAX_TAPS} taps")
-        ofdm = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *_OFDM_KEYS)}, default=str))
-        if ofdm.users > MAX_USERS:
-            raise ValueError(f"srs: has {ofdm.users} ports, past the limit of {MAX_USERS}")
-        sizes = {"users": ofdm.users, "taps": ofdm.taps, "subcarriers": ofdm.subcarriers}
-        vars(self).update(sizes, burst_length=ofdm.length, fast_length=ofdm.length, sounding=ofdm)
+        sounding = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *_OFDM_KEYS)}, default=str))
+        if sounding.users > MAX_USERS:
+            raise ValueError(f"srs: has {sounding.users} ports, past the limit of {MAX_USERS}")
+        sizes = {"users": sounding.users, "taps": sounding.taps, "subcarriers": sounding.subcarriers}
+        vars(self).update(sizes, burst_length=sounding.length, fast_length=sounding.length, sounding=sounding)
         return self
 
     @cached_property
@@ -196,12 +196,14 @@ def _estimates(system: SoundingSettings, delays: tuple[int, int] | None) -> Ofdm
         np.arange(count) / count,
         system.subcarrier_hz and count * system.subcarrier_hz,
     )
-    period = count
     if len(system.frequencies_hz) > 1:
         listed = np.array(system.frequencies_hz)
         step = float(np.median(np.diff(listed)))
         bandwidth_hz = float(np.ptp(listed)) + step
-        frequencies, period = (listed - listed[0]) / bandwidth_hz, round(bandwidth_hz / step)
+        frequencies = (listed - listed[0]) / bandwidth_hz
+        if bandwidth_hz > MAX_SUBCARRIERS * step:
+            raise InputError(f"frequencies_hz spans more than {MAX_SUBCARRIERS:,} times its usual step")
+    period = ofdm.period(frequencies)
     nulls: list[Any] = system.null_subcarriers
     if not nulls or isinstance(nulls[0], int):
         nulls = [nulls] * system.users

@@ -36,6 +36,7 @@ class OfdmSounding(Sounding):
         self.first_delay, self.taps = delays[0], delays[1] - delays[0] + 1
         self.delay_unit_s = 1 / bandwidth_hz if bandwidth_hz else None
         self.tones = list(tones)
+        self.period = period(frequencies)
         alike: dict[tuple[int, ...], Window] = {}
         self.windows: list[Window] = []
         for each in tones:
@@ -112,3 +113,8 @@ class OfdmSounding(Sounding):
         own = code != 0
         values = self.windows[slot].expand(bursts[..., self._slots[slot][1]])
         return tones.subcarriers[own], values[..., own] / code[own].astype(np.complex64)
+
+
+def period(frequencies: np.ndarray) -> int:
+    """The taps after which a delay looks the same again, on neighbouring subcarriers."""
+    return round(1 / float(np.median(np.diff(frequencies)))) if len(frequencies) > 1 else 1

@@ -13,6 +13,7 @@ sin(pi (n - x)) / (sqrt(M) sin(pi (n - x) / M)) in bin n. Other tones get their 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ import numpy as np
 _LEAST_SINGULAR_VALUE = 1e-3
 # Tones this far from an even grid, in steps, turn a ray at the longest delay by 2 pi 1e-6.
 _EVEN_WITHIN = 1e-6
+# A survey of delays follows them to -50 dB, which a thousandth of a step leaves alone.
+_ON_GRID_WITHIN = 1e-3
 
 
 class Tones(NamedTuple):
@@ -139,3 +142,22 @@ def window(tones: Tones, frequencies: np.ndarray, first: int, last: int, margin:
     """For the delays `first` to `last`, and `margin` more samples on each side."""
     even = tones.codes is None and is_even(frequencies[tones.subcarriers])
     return (_EvenWindow if even else _UnevenWindow)(tones, frequencies, first, last, margin)
+
+
+def delay_spectrum(frequencies: np.ndarray, period: int, steps: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+    """Takes (..., tone) to the sum of z exp(+j 2 pi f d), at `steps` delays a tap over one period.
+
+    As from an FFT, delay 0 comes first, and the last quarter are the negative delays.
+    """
+    size, places = steps * period, (frequencies - frequencies[0]) * period
+    if np.abs(places - np.rint(places)).max() > _ON_GRID_WITHIN or np.any(np.diff(np.rint(places)) == 0):
+        delays = np.roll(np.arange(size) - steps * (period // 4), -steps * (period // 4)) / steps
+        matrix = np.exp(2j * np.pi * np.outer(places / period, delays)).astype(np.complex64)
+        return lambda values: values @ matrix
+
+    def by_fft(values: np.ndarray) -> np.ndarray:
+        spread = np.zeros((*values.shape[:-1], size), np.complex64)
+        spread[..., np.rint(places).astype(int)] = values
+        return np.fft.ifft(spread, norm="forward")
+
+    return by_fft
