@@ -5,7 +5,7 @@ sequence, whose group u and number v may hop from symbol to symbol. Every elemen
 the standard's amplitude, beta / sqrt(ports), counts as part of the channel.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Literal
 
@@ -93,6 +93,10 @@ class Resource:
         """`slot` counts from slot 0 of frame 0."""
         return (slot - self.offset) % self.period == 0
 
+    def is_twin(self, other: "Resource") -> bool:
+        """Whether only their slots tell the two apart."""
+        return replace(other, period=self.period, offset=self.offset) == self
+
     def subcarriers(self, port: int) -> np.ndarray:
         most = CYCLIC_SHIFTS[self.comb]
         other_comb = self.ports == 4 and port % 2 and (most == 6 or self.cyclic_shift >= most // 2)
@@ -105,14 +109,17 @@ class Resource:
         step = port // 2 * 3 if self.ports == 4 and most == 6 else most * port // self.ports
         return (self.cyclic_shift + step) % most / most
 
-    def base_sequence(self, slot_in_frame: int, symbol: int) -> np.ndarray:
-        """r_uv in that symbol of the slot."""
+    def hop(self, slot_in_frame: int, symbol: int) -> tuple[int, int]:
+        """u and v in that symbol of the slot."""
         group, number, index = self.sequence_id, 0, SYMBOLS * slot_in_frame + symbol
         if self.hopping == "groupHopping":
             group += int(_hopping_bits(self.sequence_id)[8 * index : 8 * index + 8] @ 2 ** np.arange(8))
         elif self.hops:
             number = int(_hopping_bits(self.sequence_id)[index])
-        return low_papr(group % _GROUPS, number, self.length)
+        return group % _GROUPS, number
+
+    def base_sequence(self, slot_in_frame: int, symbol: int) -> np.ndarray:
+        return low_papr(*self.hop(slot_in_frame, symbol), self.length)
 
     def sequence(self, port: int, slot_in_frame: int, symbol: int) -> np.ndarray:
         shift = np.exp(2j * np.pi * self.turns(port) * np.arange(self.length))
@@ -128,6 +135,11 @@ class SrsConfig:
     def ports(self) -> list[tuple[Resource, int]]:
         """The users: each port of each resource, in order."""
         return [(resource, port) for resource in self.resources for port in range(resource.ports)]
+
+    @property
+    def symbols(self) -> list[int]:
+        """The symbols of a slot that any resource uses."""
+        return sorted({each.first_symbol + n for each in self.resources for n in range(each.symbols)})
 
     def grid(self, slot: int) -> np.ndarray:
         """(user, symbol, subcarrier) what is sent in a slot, counted from slot 0 of frame 0."""

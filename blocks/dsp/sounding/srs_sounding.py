@@ -66,19 +66,15 @@ class SrsSounding(OfdmSounding):
         frequencies = np.arange(config.carrier.subcarriers) / widest
         super().__init__(frequencies, widest * config.carrier.spacing_hz, tones, bands, delays, margin)
 
-    def values(self, comb: int, grid: np.ndarray, slot: int) -> np.ndarray:
-        """(..., tone) a comb's elements in `grid` (..., symbol, subcarrier), without their base sequence.
+    def elements(self, comb: int, grid: np.ndarray, slot: int) -> np.ndarray:
+        """(..., repeat, tone) a comb's part of `grid` (..., symbol, subcarrier), without its base sequence.
 
         `slot` is the grid's number, counted from slot 0 of frame 0.
         """
-        _, _, symbols, reference = self.combs[comb]
-        values = grid[..., symbols, self.tones[comb].subcarriers]
-        if reference is not None:
-            values = values * self.base_sequences(comb, slot).conj()
-        return values.sum(axis=-2) * np.float32(len(symbols) ** -0.5)
+        values = grid[..., self.combs[comb].symbols, self.tones[comb].subcarriers]
+        return values * self._base_sequences(comb, slot).conj()
 
-    def base_sequences(self, comb: int, slot: int) -> np.ndarray:
-        """(repeat, tone) what `values` divides by."""
+    def _base_sequences(self, comb: int, slot: int) -> np.ndarray:
         _, _, symbols, reference = self.combs[comb]
         if reference is None:
             return np.ones(symbols.shape, np.complex64)
@@ -92,7 +88,8 @@ class SrsSounding(OfdmSounding):
     def from_grids(self, grids: Mapping[int, np.ndarray], first_slot: int) -> np.ndarray:
         """The burst (antenna, time) of the cycle that starts at `first_slot`, from each slot's grid."""
         slots = [first_slot + comb.slot for comb in self.combs]
-        return self.bursts(self.values(comb, grids[slot], slot) for comb, slot in enumerate(slots))
+        parts = (self.elements(comb, grids[slot], slot) for comb, slot in enumerate(slots))
+        return self.bursts(each.sum(axis=-2) / each.shape[-2] ** 0.5 for each in parts)
 
 
 def _elements(config: SrsConfig, user: int) -> np.ndarray:
@@ -174,7 +171,7 @@ def _room(config: SrsConfig, combs: list[Comb]) -> float:
             (first, port), (second, other) = (ports[user] for user in pair)
             if _sequence_key(first) == _sequence_key(second):
                 apart = abs(first.turns(port) - second.turns(other))
-                if not apart and np.array_equal(*(_elements(config, user) for user in pair)):
+                if not apart and np.array_equal(_elements(config, pair[0]), _elements(config, pair[1])):
                     raise InputError(
                         f"{_name(config, pair[0])} and {_name(config, pair[1])} send the same signal at the "
                         "same time; give them different cyclic shifts, comb offsets, symbols or slots"
