@@ -17,7 +17,7 @@ from scattermap.blocks.dsp.sounding.ofdm import OfdmSounding
 MAX_USERS = MAX_TAPS = 512
 MAX_CHIPS = 2048
 MAX_SUBCARRIERS = 2**14
-_OFDM_KEYS = (
+OFDM_KEYS = (
     "srs",
     "subcarriers",
     "subcarrier_hz",
@@ -103,7 +103,7 @@ class SoundingSettings(Settings):
             raise ValueError("payload: data symbols are built for chips only, not for OFDM")
         if self.delay_window and not 0 <= self.delay_window[1] - self.delay_window[0] < MAX_TAPS:
             raise ValueError(f"delay_window should be [first, last], and span 1 to {MAX_TAPS} taps")
-        sounding = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *_OFDM_KEYS)}, default=str))
+        sounding = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *OFDM_KEYS)}, default=str))
         if sounding.users > MAX_USERS:
             raise ValueError(f"srs: has {sounding.users} ports, past the limit of {MAX_USERS}")
         sizes = {"users": sounding.users, "taps": sounding.taps, "subcarriers": sounding.subcarriers}

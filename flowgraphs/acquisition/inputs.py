@@ -4,14 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from scattermap.blocks import Bursts, InputError, Samples, Sweep, System
+from scattermap.blocks import Bursts, InputError, Samples, Settings, Sweep, System
 from scattermap.blocks.core.array_settings import ArraySettings
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.files.pilot_files import checked_pilots, read_pilots
+from scattermap.blocks.core.sounding_settings import MAX_CHIPS, OFDM_KEYS
 from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.sounding.pilots import FAMILIES
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
@@ -23,7 +24,7 @@ from scattermap.flowgraphs.engine.graph.values import from_text, split_override
 
 Data: TypeAlias = str | PathLike[str] | np.ndarray
 
-_LONGEST_BURST = 2048
+_Options = TypeVar("_Options", bound=Settings)
 
 
 class Overrides:
@@ -37,11 +38,11 @@ class Overrides:
     def keys_of(self, table: str) -> list[str]:
         return [key.partition(".")[2] for key in self._values if key.startswith(f"{table}.")]
 
-    def file_options(self, table: str, defaults: Mapping[str, Any]) -> FileOptions:
+    def options(self, kind: type[_Options], table: str, defaults: Mapping[str, Any]) -> _Options:
         given = {key: self._values[f"{table}.{key}"] for key in self.keys_of(table)}
         if self._are_texts:
-            given = {key: from_text(text, FileOptions, key) for key, text in given.items()}
-        return FileOptions.parse({**defaults, **given}, table)
+            given = {key: from_text(text, kind, key) for key, text in given.items()}
+        return kind.parse({**defaults, **given}, table)
 
     def apply(self, graph: Flowgraph, to_system: bool) -> None:
         """Set the [system] keys, or else those of the blocks. A block's type is set before its settings."""
@@ -54,39 +55,31 @@ class Overrides:
 class Inputs:
     """The recording and any fast bursts. The sizes that they imply are set in `graph.system`."""
 
-    def __init__(
-        self,
-        graph: Flowgraph,
-        overrides: Overrides,
-        recording: Data | Sequence[str | PathLike[str]],
-        pilots: Data,
-        fast: Data | None,
-        files: ExitStack,
-    ) -> None:
+    recording: Recording
+    fast: StoredBursts | None = None
+    port: str
+    """The port by which the recording's frames leave."""
+
+    def __init__(self, graph: Flowgraph, overrides: Overrides, fast: Data | None) -> None:
         self.notes: list[str] = []
         self._table, self._fixed = graph.system, set(overrides.keys_of("system"))
         overrides.apply(graph, to_system=True)
-        self._chips = self._use_pilots(pilots)
-        self._array = self._described_array()
-        source = graph.blocks.get("source")
-        written = source.params if source and source.type == "recording" else {}
-        options = overrides.file_options("source", {k: v for k, v in written.items() if k != "path"})
-        expected = self._expected()
-        # Raw IQ has no channel count, so it takes the flowgraph's unless that is only a shipped default.
-        if self._array:
-            expected = expected._replace(usual_antennas=self._array.antennas)
-        elif _is_own(graph):
-            expected = expected._replace(usual_antennas=self._size("antennas"))
-        self.recording = open_recording(_files_or_array(recording), options, expected, files, self.notes)
-        self.port = self._use_sizes(self.recording)
-        self.fast = None if fast is None else self._open_fast(fast, options, overrides, files)
         if fast is None and overrides.keys_of("fast"):
             raise InputError(f"fast.{overrides.keys_of('fast')[0]}: there are no fast bursts; give --fast")
+
+    def _check_system(self) -> None:
         try:
             System.parse(self._table, "system")
         except InputError as error:
             from_files = any(name in str(error) for name in ("antennas", "_length", "users"))
             raise InputError(f"{self.recording.name}: {error}" if from_files else str(error)) from None
+
+    def as_stored(self, response: np.ndarray, first: int) -> np.ndarray:
+        """The `response` of the fast bursts from `first` on, laid out as their file is."""
+        return response
+
+    def describe(self) -> str:
+        return f"bursts of {self._size('burst_length')} samples"
 
     @property
     def recordings(self) -> list[Recording]:
@@ -109,6 +102,39 @@ class Inputs:
         if name not in self._fixed:
             self._table[name] = value
 
+
+class ChipInputs(Inputs):
+    def __init__(
+        self,
+        graph: Flowgraph,
+        overrides: Overrides,
+        recording: Data | Sequence[str | PathLike[str]],
+        pilots: Data,
+        fast: Data | None,
+        files: ExitStack,
+    ) -> None:
+        super().__init__(graph, overrides, fast)
+        if key := next(iter(self._fixed & set(OFDM_KEYS)), None):
+            raise InputError(f"system.{key}: is for OFDM; give --csi or --srs in place of --pilots")
+        for key in OFDM_KEYS:
+            self._table.pop(key, None)
+        self._chips = self._use_pilots(pilots)
+        self._array = self._described_array()
+        source = graph.blocks.get("source")
+        written = source.params if source and source.type == "recording" else {}
+        options = overrides.options(FileOptions, "source", {k: v for k, v in written.items() if k != "path"})
+        expected = self._expected()
+        # Raw IQ has no channel count, so it takes the flowgraph's.
+        if self._array:
+            expected = expected._replace(usual_antennas=self._array.antennas)
+        elif "antennas" in self._table:
+            expected = expected._replace(usual_antennas=self._size("antennas"))
+        self.recording = open_recording(files_or_array(recording), options, expected, files, self.notes)
+        self.port = self._use_sizes(self.recording)
+        if fast is not None:
+            self.fast = self._open_fast(fast, options, overrides, files)
+        self._check_system()
+
     def _described_array(self) -> Array | None:
         if not len(self._table.get("array", "")):
             return None
@@ -121,17 +147,17 @@ class Inputs:
         """Their length; None for a code family, which has any."""
         if "pilots" in self._fixed:
             raise InputError("system.pilots: the pilots are given by --pilots")
-        given = _given(pilots)
-        self._table["pilots"] = given if isinstance(given, np.ndarray) else str(given)
-        if isinstance(given, np.ndarray):
-            chips = checked_pilots(given, "pilots")
-        elif str(given) in FAMILIES:
+        named = path_or_array(pilots)
+        self._table["pilots"] = named if isinstance(named, np.ndarray) else str(named)
+        if isinstance(named, np.ndarray):
+            chips = checked_pilots(named, "pilots")
+        elif str(named) in FAMILIES:
             return None
-        elif given.suffix or given.exists():
-            chips = read_pilots(given)
+        elif named.suffix or named.exists():
+            chips = read_pilots(named)
         else:
-            raise InputError(f"{given}: is neither a file nor a code family; {suggest(str(given), FAMILIES)}")
-        self._require("users", len(chips), "pilots" if chips is given else str(given))
+            raise InputError(f"{named}: is neither a file nor a code family; {suggest(str(named), FAMILIES)}")
+        self._require("users", len(chips), "pilots" if chips is named else str(named))
         return chips.shape[1]
 
     def _expected(self) -> Expected:
@@ -158,7 +184,7 @@ class Inputs:
                 "is core:num_channels missing, or the collection that lists the other channels?"
             )
         elif longest := self._expected().longest:
-            self._prefer("burst_length", min(longest, _LONGEST_BURST))
+            self._prefer("burst_length", min(longest, MAX_CHIPS))
         if self._array and self._array.antennas != antennas:
             raise InputError(
                 f"{recording.name}: has {antennas} antennas, but the array has {self._array.antennas}; "
@@ -187,7 +213,7 @@ class Inputs:
         self, fast: Data, main: FileOptions, overrides: Overrides, files: ExitStack
     ) -> StoredBursts:
         axes = main.axes if len(parse_axes(main.axes)) == 3 else ",".join(BURST_AXES)
-        options = overrides.file_options("fast", {"axes": axes, "datatype": main.datatype})
+        options = overrides.options(FileOptions, "fast", {"axes": axes, "datatype": main.datatype})
         antennas, length = self._size("antennas"), self._size("fast_length")
         expected = self._expected()._replace(
             antennas=antennas,
@@ -195,7 +221,7 @@ class Inputs:
             usual_length=length,
             key="fast",
         )
-        bursts = open_recording(_given(fast), options, expected, files, self.notes)
+        bursts = open_recording(path_or_array(fast), options, expected, files, self.notes)
         if not isinstance(bursts, StoredBursts):
             raise InputError(
                 f"{bursts.name}: fast bursts must be an array of bursts, or SigMF that annotates them"
@@ -213,22 +239,17 @@ class Inputs:
         return bursts
 
 
-def _files_or_array(data: Data | Sequence[str | PathLike[str]]) -> Path | list[Path] | np.ndarray:
+def files_or_array(data: Data | Sequence[str | PathLike[str]]) -> Path | list[Path] | np.ndarray:
     if isinstance(data, list | tuple) and data and all(isinstance(each, str | PathLike) for each in data):
         paths = [Path(fspath(each)).expanduser() for each in data]
         return paths if len(paths) > 1 else paths[0]
-    return _given(data)  # type: ignore[arg-type]
+    return path_or_array(data)  # type: ignore[arg-type]
 
 
-def _given(data: Data) -> Path | np.ndarray:
+def path_or_array(data: Data) -> Path | np.ndarray:
     if isinstance(data, str | PathLike):
         return Path(fspath(data)).expanduser()
     try:
         return np.asarray(data)
     except ValueError as error:
         raise InputError(f"neither a path nor an array: {error}") from None
-
-
-def _is_own(graph: Flowgraph) -> bool:
-    """Whether the user's own flowgraph sets the antennas."""
-    return graph.system.get("antennas") not in (None, System.model_fields["antennas"].default)

@@ -26,7 +26,8 @@ from scattermap.blocks.core.files.sample_types import check_peak
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.opening import Recording
 from scattermap.blocks.io.recordings.streams import Stream
-from scattermap.flowgraphs.acquisition.inputs import Data, Inputs, Overrides
+from scattermap.flowgraphs.acquisition.inputs import ChipInputs, Data, Inputs, Overrides
+from scattermap.flowgraphs.acquisition.ofdm_inputs import OfdmInputs, Srs
 from scattermap.flowgraphs.acquisition.path_wiring import list_paths
 from scattermap.flowgraphs.acquisition.result import Result
 from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, rewire, use_newest_beams
@@ -40,8 +41,10 @@ Progress = Callable[[float], None]
 
 def acquire(
     recording: Data | Sequence[str | PathLike[str]],
-    pilots: Data,
+    pilots: Data | None = None,
     *,
+    csi: bool = False,
+    srs: Srs | None = None,
     array: Data | None = None,
     fast: Data | None = None,
     flowgraph: Flowgraph | str | Path = "live",
@@ -54,12 +57,15 @@ def acquire(
     recording: complex (bursts, antennas, T), or a file of bursts or of a stream. Each J bursts are a sweep.
         A list of files has one for each channel.
     pilots: (users, at least taps - 1 + T), precursors first; or a file, or the name of a code family.
+    csi: in place of pilots: the recording holds channel estimates (snapshots, users, antennas, subcarriers).
+    srs: in place of pilots: a JSON file of 5G SRS resources, or its tables. The recording is a resource grid
+        (slots, antennas, 14, subcarriers), or a stream (time, antennas).
     array: a table of positions (antennas, 3), a file, or a short form such as "circle:5". A line by default.
-    fast: complex (bursts, antennas, T_fast), or a file. They go through the last sweep's beams.
+    fast: complex (bursts, antennas, T_fast), more OFDM, or a file. They go through the last sweep's beams.
     settings: {"system.taps": 16} or ["system.taps=16"], with the keys of `--set`.
     progress: called with the share of the work that is done, from 0 to 1.
     """
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, array=array) as job:
+    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, array=array, csi=csi, srs=srs) as job:
         result = job.run(progress)
         return replace(result, **{name: np.asarray(each) for name, each in job.estimates.spools.items()})
 
@@ -67,9 +73,9 @@ def acquire(
 class Estimates:
     """The estimates of the newest sweep's fast bursts. There may be any number, so they wait on disk."""
 
-    def __init__(self, files: ExitStack) -> None:
+    def __init__(self, files: ExitStack, inputs: Inputs) -> None:
         self.channel, self.response = Spool(files), Spool(files)
-        self._sweep = -1
+        self._inputs, self._sweep = inputs, -1
 
     def keep_only(self, sweep: int) -> None:
         if sweep != self._sweep:
@@ -81,7 +87,7 @@ class Estimates:
         self.keep_only(frame.sweep)
         self.channel.add(frame.channel)
         if frame.response is not None:
-            self.response.add(frame.response)
+            self.response.add(self._inputs.as_stored(frame.response, len(self.response)))
 
     @property
     def spools(self) -> dict[str, Any]:
@@ -95,14 +101,18 @@ class Acquisition:
     def __init__(
         self,
         recording: Data | Sequence[str | PathLike[str]],
-        pilots: Data,
+        pilots: Data | None,
         fast: Data | None,
         flowgraph: Flowgraph | str | Path,
         settings: Mapping[str, Any] | Iterable[str] | None,
         noise_power: float | None,
         calibration: Path | None = None,
         array: Data | None = None,
+        csi: bool = False,
+        srs: Srs | None = None,
     ) -> None:
+        if (pilots is not None) + csi + (srs is not None) != 1:
+            raise InputError("say what the users send, with one of --pilots FILE, --csi and --srs FILE.json")
         self._graph = graph = (
             flowgraph.copy() if isinstance(flowgraph, Flowgraph) else Flowgraph.load(flowgraph)
         )
@@ -114,7 +124,11 @@ class Acquisition:
             graph.system["array"] = fspath(array) if isinstance(array, PathLike) else array
         self._warnings = WarningLog()
         with ExitStack() as files, self._warnings.gathering(()):
-            self.inputs = Inputs(graph, overrides, recording, pilots, fast, files)
+            self.inputs: Inputs = (
+                OfdmInputs(graph, overrides, recording, srs, fast, files)
+                if pilots is None
+                else ChipInputs(graph, overrides, recording, pilots, fast, files)
+            )
             calibrate = bool(calibration or overrides.keys_of("calibrator"))
             if self.inputs.port != "samples" and overrides.keys_of("framer"):
                 raise InputError(
@@ -130,7 +144,7 @@ class Acquisition:
                 graph.set("calibrator.file", str(calibration))
             use_newest_beams(graph)
             self._check()
-            self.estimates = Estimates(files)
+            self.estimates = Estimates(files, self.inputs)
             self._files = files.pop_all()
         self._latest: dict[type[Frame], Any] = {}
         self._progress: Progress | None = None

@@ -16,15 +16,21 @@ def command(
             "Or a file for each channel."
         ),
     ],
-    pilots: Annotated[
-        str, typer.Option(metavar="FILE", help="(users, chips) in .npy, .npz, .mat or CSV, or a code family.")
-    ],
     out: Annotated[
         Path,
         typer.Option(
             metavar="RESULT", help="Where the result goes: .npz, .mat, or .csv for the paths alone."
         ),
     ],
+    pilots: Annotated[
+        str | None, typer.Option(metavar="FILE", help="(users, chips) in .npy, .npz, .mat or CSV, or a code family.")
+    ] = None,
+    csi: Annotated[
+        bool, typer.Option("--csi", help="In place of --pilots: the recording holds OFDM channel estimates, (snapshots, users, antennas, subcarriers).")
+    ] = False,
+    srs: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="In place of --pilots: the 5G SRS that a resource grid or a stream holds.")
+    ] = None,
     array: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="A table of positions, or a short form such as circle:5."),
@@ -54,8 +60,8 @@ def command(
         from scattermap.flowgraphs.acquisition.picture import check_picture_path
 
         check_picture_path(picture)
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, calibration, array) as job:
-        taken = [*recording, Path(pilots), Path(array) if array else None, fast, calibration, Path(flowgraph)]
+    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, calibration, array, csi, srs) as job:
+        taken = [Path(each) for each in (*recording, pilots, srs, array, fast, calibration, flowgraph) if each]
         for path in filter(None, (out, picture)):
             _check_destination(path, taken)
             taken.append(path)
@@ -66,18 +72,18 @@ def command(
         job.save(result, out)
     system = job.system
     sweeps = "1 sweep" if job.sweeps == 1 else f"{job.sweeps} sweeps"
-    sizes = f"{system.antennas} antennas, bursts of {system.burst_length} samples"
+    sizes = f"{system.antennas} antennas, {job.inputs.describe()}"
     print(f"{sweeps}: {sizes}, noise power {result.noise_power:.3g}\n{result}\n")
     print(f"result: {out}" + (f"\npicture: {picture}" if picture else ""))
 
 
-def _check_destination(path: Path, taken: list[Path | None]) -> None:
+def _check_destination(path: Path, taken: list[Path]) -> None:
     from scattermap.blocks import InputError
     from scattermap.blocks.core.files.atomic import check_replaceable, writable_folder
 
     try:
         check_replaceable(path)
-        if any(other and other.resolve() == path.resolve() for other in taken):
+        if any(other.resolve() == path.resolve() for other in taken):
             raise InputError(f"{path}: is named twice, and would be overwritten")
         tempfile.TemporaryFile(dir=writable_folder(path.parent)).close()
     except OSError as error:

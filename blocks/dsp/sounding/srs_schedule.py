@@ -44,6 +44,12 @@ class Schedule:
             total += np.roll(self._scores(each, present), -index)
         return int(np.argmax(total >= total.max() - 1e-6))
 
+    def is_missed(self, slot: int, evidence: np.ndarray, recent: np.ndarray) -> bool:
+        """Whether a grid lacks all that it should hold of the resources heard in the `recent` evidence."""
+        expected = self.sent[:, slot % self.length] & (recent.max(axis=(0, 2)) >= DETECTED)
+        least = min(DETECTED, _FADED * recent.max())
+        return bool(expected.any() and evidence[expected, slot % self._frame].max() < least)
+
     def numbers(self, indices: np.ndarray, evidence: np.ndarray, first: int | None) -> tuple[np.ndarray, bool]:
         """Each grid's slot or SKIPPED, and whether they are the slots that `indices` count.
 

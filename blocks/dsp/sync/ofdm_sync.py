@@ -55,6 +55,10 @@ class Slot(NamedTuple):
     lock: int
     """Counts the searches. Slots may have been lost between two."""
 
+    @property
+    def heard(self) -> bool:
+        return bool(self.evidence.max() >= DETECTED)
+
 
 class OfdmSynchronizer:
     """`max_offset` is in subcarriers. `profiles` of another synchronizer carry its origin of delays over."""
@@ -76,6 +80,10 @@ class OfdmSynchronizer:
         """While nothing is found: a grid that ends with the clearest symbol, to find the cause from."""
         self._clearest = 0.0
         self.restart(0)
+
+    @property
+    def offset_hz(self) -> float:
+        return self.offset * self._carrier.spacing_hz
 
     def restart(self, index: int) -> None:
         """The next samples begin at `index`, after a gap."""
