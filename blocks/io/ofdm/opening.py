@@ -57,7 +57,8 @@ class OfdmRecording:
 
     @property
     def sounding(self) -> OfdmSounding:
-        sounding = SoundingSettings.parse(self.implied | self._given, "system").ofdm
+        table = {key: value for key, value in self.implied.items() if key != "antennas"} | self._given
+        sounding = SoundingSettings.parse(table, "system").ofdm
         assert sounding
         return sounding
 
