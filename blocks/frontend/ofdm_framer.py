@@ -57,7 +57,9 @@ class OfdmFramer(Block):
 
     def process(self, frame: Samples) -> list[Bursts]:
         if frame.samples.shape[1] != self.system.antennas:
-            raise InputError(f"the stream has {frame.samples.shape[1]} channels, but system.antennas is {self.system.antennas}")
+            raise InputError(
+                f"the stream has {frame.samples.shape[1]} channels, but system.antennas is {self.system.antennas}"
+            )
         synchronizer, slots = self._synchronizer, []
         if frame.gap or frame.sample_index != self._next_index:
             self.counters["gaps"] += bool(self._next_index)
@@ -78,7 +80,9 @@ class OfdmFramer(Block):
     def _take(self, slot: Slot) -> Iterator[Bursts]:
         if slot.lock != self._lock:
             self._lock, self._gatherer, self._waiting = slot.lock, Gatherer(self._sounding), []
-            self._recent: deque[tuple[int, np.ndarray]] = deque(maxlen=max(_REMEMBERED_SLOTS, self._sounding.cycle))
+            self._recent: deque[tuple[int, np.ndarray]] = deque(
+                maxlen=max(_REMEMBERED_SLOTS, self._sounding.cycle)
+            )
             self.counters["locks"] += 1
         self._recent.append((slot.number, slot.evidence))
         if slot.heard:
@@ -101,11 +105,20 @@ class OfdmFramer(Block):
     def _deal(self, sample_index: int, burst: np.ndarray) -> Iterator[Bursts]:
         self.counters["bursts"] += 1
         self._bursts.append((sample_index, burst))
-        if len(self._bursts) < (self.system.fast_bursts if self._role == "fast" else self.system.search_bursts):
+        if len(self._bursts) < (
+            self.system.fast_bursts if self._role == "fast" else self.system.search_bursts
+        ):
             return
         held, self._bursts = self._bursts, []
-        yield Bursts(sweep=self._sweep, sample_index=held[0][0], samples=np.array([each for _, each in held]), role=self._role)
-        self._role = "fast" if self._role == "shared" and self.params.fast and self.system.fast_bursts else "shared"
+        yield Bursts(
+            sweep=self._sweep,
+            sample_index=held[0][0],
+            samples=np.array([each for _, each in held]),
+            role=self._role,
+        )
+        self._role = (
+            "fast" if self._role == "shared" and self.params.fast and self.system.fast_bursts else "shared"
+        )
         self._sweep += self._role == "shared"
 
     def finish(self) -> list[Bursts]:

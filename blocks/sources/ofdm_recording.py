@@ -30,7 +30,9 @@ class OfdmRecording(Source):
     @classmethod
     def implied_system(cls, params: Params, system: Mapping[str, Any]) -> dict[str, Any]:
         with ExitStack() as files:
-            return opening.OfdmRecording(Path(params.path), params, system, opening.known_antennas(system), files, []).implied
+            return opening.OfdmRecording(
+                Path(params.path), params, system, opening.known_antennas(system), files, []
+            ).implied
 
     def check(self) -> None:
         if not self.system.ofdm:
@@ -39,8 +41,12 @@ class OfdmRecording(Source):
     def start(self) -> None:
         self._files, system, notes = ExitStack(), self.system, list[str]()
         table = {key: getattr(system, key) for key in SoundingSettings.model_fields}
-        recording = opening.OfdmRecording(Path(self.params.path), self.params, table, system.antennas, self._files, notes)
-        self._sweeps = opening.whole_sweeps(recording.bursts(), system.search_bursts).sweeps(system.search_bursts, notes)
+        recording = opening.OfdmRecording(
+            Path(self.params.path), self.params, table, system.antennas, self._files, notes
+        )
+        self._sweeps = opening.whole_sweeps(recording.bursts(), system.search_bursts).sweeps(
+            system.search_bursts, notes
+        )
         self._next = next(self._sweeps, None)
         self._opened_with = self.params
         for note in notes:

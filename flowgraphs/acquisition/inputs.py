@@ -67,9 +67,9 @@ class Inputs:
         if fast is None and overrides.keys_of("fast"):
             raise InputError(f"fast.{overrides.keys_of('fast')[0]}: there are no fast bursts; give --fast")
 
-    def _check_system(self) -> None:
+    def _checked_system(self) -> System:
         try:
-            System.parse(self._table, "system")
+            return System.parse(self._table, "system")
         except InputError as error:
             from_files = any(name in str(error) for name in ("antennas", "_length", "users"))
             raise InputError(f"{self.recording.name}: {error}" if from_files else str(error)) from None
@@ -130,10 +130,17 @@ class ChipInputs(Inputs):
         elif "antennas" in self._table:
             expected = expected._replace(usual_antennas=self._size("antennas"))
         self.recording = open_recording(files_or_array(recording), options, expected, files, self.notes)
+        if geometry := getattr(self.recording, "geometry", None):
+            self._table |= geometry.settings(self._table, self.recording.name, self.notes)
+            self._array = self._described_array()
         self.port = self._use_sizes(self.recording)
         if fast is not None:
             self.fast = self._open_fast(fast, options, overrides, files)
-        self._check_system()
+        system = self._checked_system()
+        if isinstance(self.recording, StoredBursts):
+            self.recording = self.recording.without_dc(system)
+        if self.fast:
+            self.fast = self.fast.without_dc(system, fast=True)
 
     def _described_array(self) -> Array | None:
         if not len(self._table.get("array", "")):
@@ -213,7 +220,8 @@ class ChipInputs(Inputs):
         self, fast: Data, main: FileOptions, overrides: Overrides, files: ExitStack
     ) -> StoredBursts:
         axes = main.axes if len(parse_axes(main.axes)) == 3 else ",".join(BURST_AXES)
-        options = overrides.options(FileOptions, "fast", {"axes": axes, "datatype": main.datatype})
+        inherited = main.model_dump(include={"datatype", "swap_iq", "channel_order", "remove_dc"})
+        options = overrides.options(FileOptions, "fast", inherited | {"axes": axes})
         antennas, length = self._size("antennas"), self._size("fast_length")
         expected = self._expected()._replace(
             antennas=antennas,

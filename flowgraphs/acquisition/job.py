@@ -65,7 +65,9 @@ def acquire(
     settings: {"system.taps": 16} or ["system.taps=16"], with the keys of `--set`.
     progress: called with the share of the work that is done, from 0 to 1.
     """
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, array=array, csi=csi, srs=srs) as job:
+    with Acquisition(
+        recording, pilots, fast, flowgraph, settings, noise_power, array=array, csi=csi, srs=srs
+    ) as job:
         result = job.run(progress)
         return replace(result, **{name: np.asarray(each) for name, each in job.estimates.spools.items()})
 
@@ -159,7 +161,10 @@ class Acquisition:
     def _check(self) -> None:
         plan = self._graph.check()
         self.system = plan.system
-        if self.inputs.fast and getattr(getattr(plan.blocks.get("framer"), "params", None), "fast", False):
+        framer = getattr(plan.blocks.get("framer"), "params", None)
+        rate = getattr(self.inputs.recording, "sample_rate", None)
+        self._chip_s = getattr(framer, "oversampling", 1) / rate if rate else None
+        if self.inputs.fast and getattr(framer, "fast", False):
             raise InputError("framer.fast: fast bursts come from the stream or from --fast, not from both")
         sent = [kind for block in plan.blocks.values() for kind in block.outputs.values()]
         for needed in RESULT_KINDS if self.inputs.fast else RESULT_KINDS[:3]:
@@ -189,6 +194,7 @@ class Acquisition:
             beams,
             paths=self._latest.get(Paths),
             transmitters=self._latest.get(Transmitters),
+            delay_unit_s=self._chip_s,
             warnings=[*self._warnings.texts, *summary.warnings],
         )
 

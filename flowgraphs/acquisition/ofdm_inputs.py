@@ -39,15 +39,23 @@ class OfdmInputs(Inputs):
         if key := next(iter(self._fixed & {"pilots", "srs", "burst_length", "fast_length"}), None):
             raise InputError(f"system.{key}: with {'--srs' if srs else '--csi'}, that follows from the input")
         if keys := overrides.keys_of("framer"):
-            hint = f"use source.{keys[0]}" if keys[0] in OfdmFileOptions.model_fields else "it is for pilots of chips"
+            hint = (
+                f"use source.{keys[0]}"
+                if keys[0] in OfdmFileOptions.model_fields
+                else "it is for pilots of chips"
+            )
             raise InputError(f"framer.{keys[0]}: {hint}")
         for key in {"users", "payload", "subcarriers"} - self._fixed:
             table.pop(key, None)
         table["srs"] = "" if srs is None else dict(srs) if isinstance(srs, Mapping) else fspath(srs)
         source = graph.blocks.get("source")
         written = source.params if source and source.type == "ofdm_recording" else {}
-        options = overrides.options(OfdmFileOptions, "source", {k: v for k, v in written.items() if k != "path"})
-        self._opened = opened = OfdmRecording(files_or_array(recording), options, table, known_antennas(table), files, self.notes)
+        options = overrides.options(
+            OfdmFileOptions, "source", {k: v for k, v in written.items() if k != "path"}
+        )
+        self._opened = opened = OfdmRecording(
+            files_or_array(recording), options, table, known_antennas(table), files, self.notes
+        )
         if "taps" in self._fixed and "delay_window" not in table:
             opened.limit_taps(self._size("taps"))
         table.update(opened.implied | table)
@@ -58,10 +66,14 @@ class OfdmInputs(Inputs):
         self._prefer("chains", min(self._size("chains"), bursts.shape[1]))
         self._fast: StoredEstimates | None = None
         if fast is not None:
-            inherited = {"axes": options.axes, "datatype": options.datatype, "max_offset": options.max_offset}
-            self._fast, self.fast = opened.fast(path_or_array(fast), overrides.options(OfdmFileOptions, "fast", inherited))
+            inherited = options.model_dump(
+                include={"axes", "datatype", "max_offset", "swap_iq", "channel_order"}
+            )
+            self._fast, self.fast = opened.fast(
+                path_or_array(fast), overrides.options(OfdmFileOptions, "fast", inherited)
+            )
             table["fast_bursts"] = max(min(self._size("fast_bursts"), self.fast.shape[0]), 1)
-        self._check_system()
+        self._checked_system()
 
     def as_stored(self, response: np.ndarray, first: int) -> np.ndarray:
         return self._fast.as_stored(self._opened.sounding, response, first) if self._fast else response

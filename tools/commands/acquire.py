@@ -23,13 +23,22 @@ def command(
         ),
     ],
     pilots: Annotated[
-        str | None, typer.Option(metavar="FILE", help="(users, chips) in .npy, .npz, .mat or CSV, or a code family.")
+        str | None,
+        typer.Option(metavar="FILE", help="(users, chips) in .npy, .npz, .mat or CSV, or a code family."),
     ] = None,
     csi: Annotated[
-        bool, typer.Option("--csi", help="In place of --pilots: the recording holds OFDM channel estimates, (snapshots, users, antennas, subcarriers).")
+        bool,
+        typer.Option(
+            "--csi",
+            help="In place of --pilots: the recording holds OFDM channel estimates, (snapshots, users, antennas, subcarriers).",
+        ),
     ] = False,
     srs: Annotated[
-        Path | None, typer.Option(metavar="FILE.json", help="In place of --pilots: the 5G SRS that a resource grid or a stream holds.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.json",
+            help="In place of --pilots: the 5G SRS that a resource grid or a stream holds.",
+        ),
     ] = None,
     array: Annotated[
         str | None,
@@ -60,8 +69,12 @@ def command(
         from scattermap.flowgraphs.acquisition.picture import check_picture_path
 
         check_picture_path(picture)
-    with Acquisition(recording, pilots, fast, flowgraph, settings, noise_power, calibration, array, csi, srs) as job:
-        taken = [Path(each) for each in (*recording, pilots, srs, array, fast, calibration, flowgraph) if each]
+    with Acquisition(
+        recording, pilots, fast, flowgraph, settings, noise_power, calibration, array, csi, srs
+    ) as job:
+        taken = [
+            Path(each) for each in (*recording, pilots, srs, array, fast, calibration, flowgraph) if each
+        ]
         for path in filter(None, (out, picture)):
             _check_destination(path, taken)
             taken.append(path)

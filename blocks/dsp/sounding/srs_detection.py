@@ -51,7 +51,9 @@ class Heard:
         firsts = [int(resource.subcarriers(port)[0]) for port in range(resource.ports)]
         self._comb_of_port = [sorted(set(firsts)).index(first) for first in firsts]
         symbols = grid[:_MOST_ANTENNAS, resource.first_symbol : resource.first_symbol + resource.symbols]
-        values = np.stack([symbols[..., first :: resource.comb][..., : resource.length] for first in sorted(set(firsts))], 1)
+        values = np.stack(
+            [symbols[..., first :: resource.comb][..., : resource.length] for first in sorted(set(firsts))], 1
+        )
         flat = values.reshape(len(values), -1)
         if len(values) > _BEAMS:
             flat = strongest_directions(flat, _BEAMS) @ flat
@@ -73,13 +75,17 @@ class Heard:
     def _by_port(self, power: np.ndarray, delays: np.ndarray) -> np.ndarray:
         size, resource = power.shape[1], self.resource
         closed = np.column_stack([power, power[:, 0]])
-        places = [(delays * resource.comb - resource.turns(port)) % 1 * size for port in range(resource.ports)]
+        places = [
+            (delays * resource.comb - resource.turns(port)) % 1 * size for port in range(resource.ports)
+        ]
         pairs = zip(places, self._comb_of_port, strict=True)
         return np.array([np.interp(place, np.arange(size + 1), closed[comb]) for place, comb in pairs])
 
     def delays(self, first: float, last: float, steps: int) -> np.ndarray:
         """`steps` delays for each that the resource's band resolves."""
-        return np.linspace(first, last, int((last - first) * self.resource.comb * self.resource.length * steps) + 2)
+        return np.linspace(
+            first, last, int((last - first) * self.resource.comb * self.resource.length * steps) + 2
+        )
 
     def evidence(self, slots_in_frame: int, first: float, last: float) -> np.ndarray:
         """(slot,) for the grid being each slot of a frame, with a peak between those delays."""

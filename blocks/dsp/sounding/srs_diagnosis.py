@@ -65,7 +65,9 @@ def _places(resource: Resource) -> Iterator[tuple[str, Resource]]:
 
 def _cells(resource: Resource) -> set[tuple[int, int]]:
     symbols = range(resource.first_symbol, resource.first_symbol + resource.symbols)
-    return set(product(symbols, np.concatenate([resource.subcarriers(p) for p in range(resource.ports)]).tolist()))
+    return set(
+        product(symbols, np.concatenate([resource.subcarriers(p) for p in range(resource.ports)]).tolist())
+    )
 
 
 def _narrowed(grid: np.ndarray, symbols: slice) -> np.ndarray:
@@ -73,7 +75,9 @@ def _narrowed(grid: np.ndarray, symbols: slice) -> np.ndarray:
     return (beams @ grid.reshape(len(grid), -1)).reshape(-1, *grid.shape[1:])
 
 
-def what_fits(sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray) -> str | None:
+def what_fits(
+    sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray
+) -> str | None:
     """The changed setting with which the grid holds a resource that was not found. `others` were found."""
     carrier, taken = sounding.config.carrier, set().union(*map(_cells, others))
     grid = _narrowed(grid, slice(None))
@@ -95,7 +99,9 @@ def _peak_energy(heard: Heard, slot: int) -> float:
     return float(heard.profiles(slot, heard.delays(-half, half, 2 * _STEPS), _STEPS).max())
 
 
-def better_band(sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]) -> str | None:
+def better_band(
+    sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]
+) -> str | None:
     """For a resource that was found in `grids` (slot of the frame, grid): a band that fits each better."""
     symbols = slice(resource.first_symbol, resource.first_symbol + resource.symbols)
     width, others = resource.band[1] - resource.band[0], sounding.config.resources
@@ -109,18 +115,27 @@ def better_band(sounding: SrsSounding, resource: Resource, grids: Sequence[tuple
     for slot, grid in grids:
         grid = _narrowed(grid, symbols)
         own = _peak_energy(Heard(resource, grid), slot)
-        gains = {name: min(gain, _peak_energy(Heard(variants[name], grid), slot) / own) for name, gain in gains.items()}
+        gains = {
+            name: min(gain, _peak_energy(Heard(variants[name], grid), slot) / own)
+            for name, gain in gains.items()
+        }
         gains = {name: gain for name, gain in gains.items() if gain > _BETTER}
     return max(gains, key=gains.__getitem__, default=None)
 
 
-def arrivals(sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]) -> list[float]:
+def arrivals(
+    sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]
+) -> list[float]:
     """The first path's delay in taps, for each port that stands out in `grids`."""
     heard = [(slot, Heard(resource, grid)) for slot, grid in grids]
     delays = heard[0][1].delays(*reach(sounding), 2)
     profiles = np.sum([each.profiles(slot, delays) for slot, each in heard], axis=0)
     mean = sum(each.energy for _, each in heard) / resource.length
-    return [delays[first_arrival(each, ARRIVAL_SHARE)] * sounding.period for each in profiles if each.max() > 4 * mean]
+    return [
+        delays[first_arrival(each, ARRIVAL_SHARE)] * sounding.period
+        for each in profiles
+        if each.max() > 4 * mean
+    ]
 
 
 def no_fit(grid: np.ndarray) -> str:

@@ -50,7 +50,9 @@ class Schedule:
         least = min(DETECTED, _FADED * recent.max())
         return bool(expected.any() and evidence[expected, slot % self._frame].max() < least)
 
-    def numbers(self, indices: np.ndarray, evidence: np.ndarray, first: int | None) -> tuple[np.ndarray, bool]:
+    def numbers(
+        self, indices: np.ndarray, evidence: np.ndarray, first: int | None
+    ) -> tuple[np.ndarray, bool]:
         """Each grid's slot or SKIPPED, and whether they are the slots that `indices` count.
 
         If they are not, slots are missing from the recording, and each grid gets the next slot that fits it.

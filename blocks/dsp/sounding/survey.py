@@ -52,9 +52,13 @@ def starts_at_dc(estimates: np.ndarray, null: np.ndarray) -> bool:
         return False
     if null.any():
         return bool(unused[middle - 1 : middle + 1].all() and not unused[[1, -1]].any())
-    turns = np.stack([np.sum(np.roll(each, -1, -1) * each.conj(), axis=1, dtype=complex) for each in estimates])
+    turns = np.stack(
+        [np.sum(np.roll(each, -1, -1) * each.conj(), axis=1, dtype=complex) for each in estimates]
+    )
     jumps = np.sum(np.abs(turns - (np.roll(turns, 1, -1) + np.roll(turns, -1, -1)) / 2) ** 2, axis=(0, 1))
-    return bool(jumps[middle - 1] > _SEAM_RATIO * np.delete(jumps, np.arange(middle - 2, middle + 1)).max() > 0)
+    return bool(
+        jumps[middle - 1] > _SEAM_RATIO * np.delete(jumps, np.arange(middle - 2, middle + 1)).max() > 0
+    )
 
 
 def users_look_like_snapshots(estimates: np.ndarray) -> bool:
@@ -62,7 +66,9 @@ def users_look_like_snapshots(estimates: np.ndarray) -> bool:
     some = np.nan_to_num(estimates[:8, :8, :64, :: ceil(estimates.shape[-1] / 256)]).astype(complex)
     if min(some.shape[:2]) < 2 or some.shape[2] < 4:
         return False
-    covariances = (some @ some.conj().swapaxes(2, 3) * (1 - np.eye(some.shape[2]))).reshape(*some.shape[:2], -1)
+    covariances = (some @ some.conj().swapaxes(2, 3) * (1 - np.eye(some.shape[2]))).reshape(
+        *some.shape[:2], -1
+    )
     covariances /= np.maximum(np.linalg.norm(covariances, axis=2, keepdims=True), np.finfo(float).tiny)
     over_snapshots = np.mean(np.sum(covariances[1:] * covariances[:-1].conj(), axis=2).real)
     over_users = np.mean(np.sum(covariances[:, 1:] * covariances[:, :-1].conj(), axis=2).real)

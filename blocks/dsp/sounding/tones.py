@@ -144,7 +144,9 @@ def window(tones: Tones, frequencies: np.ndarray, first: int, last: int, margin:
     return (_EvenWindow if even else _UnevenWindow)(tones, frequencies, first, last, margin)
 
 
-def delay_spectrum(frequencies: np.ndarray, period: int, steps: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+def delay_spectrum(
+    frequencies: np.ndarray, period: int, steps: int = 1
+) -> Callable[[np.ndarray], np.ndarray]:
     """Takes (..., tone) to the sum of z exp(+j 2 pi f d), at `steps` delays a tap over one period.
 
     As from an FFT, delay 0 comes first, and the last quarter are the negative delays.

@@ -63,11 +63,15 @@ class Slot(NamedTuple):
 class OfdmSynchronizer:
     """`max_offset` is in subcarriers. `profiles` of another synchronizer carry its origin of delays over."""
 
-    def __init__(self, sounding: SrsSounding, max_offset: float, profiles: dict[int, np.ndarray] | None = None) -> None:
+    def __init__(
+        self, sounding: SrsSounding, max_offset: float, profiles: dict[int, np.ndarray] | None = None
+    ) -> None:
         self.sounding, self._carrier = sounding, sounding.config.carrier
         self._size, self._prefix = self._carrier.fft_size, symbols.prefix_length(self._carrier)
         self._used = sounding.config.symbols
-        self._lengths = [symbols.slot_length(self._carrier, n) for n in range(max(self._carrier.slots_in_subframe // 2, 1))]
+        self._lengths = [
+            symbols.slot_length(self._carrier, n) for n in range(max(self._carrier.slots_in_subframe // 2, 1))
+        ]
         self._bodies = symbols.body_starts(self._carrier, 0) - self._lengths[0]
         self._whole_offsets = sorted(range(-int(max_offset + 0.499), int(max_offset + 0.499) + 1), key=abs)
         self._room = min(PREFIX, max(sounding.room, 1) / sounding.period)
@@ -149,7 +153,9 @@ class OfdmSynchronizer:
                 samples[low - start : high - start] = chunk[low - first : high - first]
         return samples.T
 
-    def _grid(self, end: float, offset: float, used: list[int], beams: np.ndarray | None = None) -> np.ndarray:
+    def _grid(
+        self, end: float, offset: float, used: list[int], beams: np.ndarray | None = None
+    ) -> np.ndarray:
         carrier, size = self._carrier, self._size
         # The FFT opens an eighth of the prefix early, for paths that come before the first.
         opens = int(end) - self._prefix // 8
@@ -158,7 +164,9 @@ class OfdmSynchronizer:
         phases = symbols.compensation(carrier, round(end) + self._bodies).conj()
         phases *= np.exp(-2j * np.pi * offset * (self._bodies - self._bodies[used[0]]) / size)
         turning = np.exp(-2j * np.pi * offset * np.arange(size) / size).astype(np.complex64)
-        grid = np.zeros((self._chunks[0][1].shape[1] if beams is None else len(beams), SYMBOLS, len(bins)), np.complex64)
+        grid = np.zeros(
+            (self._chunks[0][1].shape[1] if beams is None else len(beams), SYMBOLS, len(bins)), np.complex64
+        )
         for symbol in used:
             samples = self._read(opens + self._bodies[symbol], size)
             spectrum = np.fft.fft((samples if beams is None else beams @ samples) * turning, norm="ortho")
@@ -183,7 +191,10 @@ class OfdmSynchronizer:
             near = np.arange(max(place - slack, 0), min(place + slack + 1, len(sizes)))
             peak = int(near[sizes[near].argmax()])
             if peak == top or sizes[peak] > least:
-                body, fraction = self._searched + peak + 1 + prefix, float(np.angle(repeats[peak]) / (2 * np.pi))
+                body, fraction = (
+                    self._searched + peak + 1 + prefix,
+                    float(np.angle(repeats[peak]) / (2 * np.pi)),
+                )
                 if self._holds_srs(body, fraction, beams):
                     return self._lock(body, fraction, beams)
         if sizes[top] > 2 * least:
@@ -212,7 +223,9 @@ class OfdmSynchronizer:
         profiles = [each.profiles(slot, self._delays) for each, slot in zip(heard, slots, strict=True)]
         used = np.zeros(grid.shape[1:], bool)
         for resource, port in self.sounding.config.ports:
-            used[resource.first_symbol : resource.first_symbol + resource.symbols, resource.subcarriers(port)] = True
+            used[
+                resource.first_symbol : resource.first_symbol + resource.symbols, resource.subcarriers(port)
+            ] = True
         return profiles, float(np.sum(np.abs(grid[:, used].astype(complex)) ** 2))
 
     def _lock(self, body: int, fraction: float, beams: np.ndarray) -> None:
@@ -224,12 +237,21 @@ class OfdmSynchronizer:
             grid = self._grid(end, fraction + whole, self._used, beams)
             profiles, energy = self._matches(grid)
             # One tone's energy behind the beams, which is what two guesses differ by, varies this much.
-            error = np.median(np.abs(grid[:, self._used])).item() ** 2 * np.sqrt(2 * len(beams) * len(self._used))
+            error = np.median(np.abs(grid[:, self._used])).item() ** 2 * np.sqrt(
+                2 * len(beams) * len(self._used)
+            )
             energy -= _SIGMAS * error * (bool(whole) + (abs(self._past_boundary(end)) > self._prefix))
-            guesses.append((np.concatenate(profiles)[:, near].max(axis=1).sum(), energy, end, whole, profiles))
+            guesses.append(
+                (np.concatenate(profiles)[:, near].max(axis=1).sum(), energy, end, whole, profiles)
+            )
         best = max(guess[0] for guess in guesses)
-        _, _, end, whole, profiles = max((each for each in guesses if each[0] >= _NEAR_BEST * best), key=lambda each: each[1])
-        late = self._delays[near][first_arrival(np.concatenate(profiles).sum(axis=0)[near], ARRIVAL_SHARE)] * self._size
+        _, _, end, whole, profiles = max(
+            (each for each in guesses if each[0] >= _NEAR_BEST * best), key=lambda each: each[1]
+        )
+        late = (
+            self._delays[near][first_arrival(np.concatenate(profiles).sum(axis=0)[near], ARRIVAL_SHARE)]
+            * self._size
+        )
         early = -self.sounding.first_delay / self.sounding.period * self._size
         if -early / 2 <= (past := self._past_boundary(end + round(late))) <= self._room * self._size / 3:
             # The stream starts with a slot, and so has an origin of delays of its own.
@@ -261,7 +283,10 @@ class OfdmSynchronizer:
     def _products(self, end: int) -> np.ndarray:
         """The terms of g for the slot's SRS symbols."""
         starts = end + round(self._shift) + self._bodies[self._used] - self._prefix
-        pairs = [[self._beams @ self._read(start + lag, self._prefix) for start in starts] for lag in (0, self._size)]
+        pairs = [
+            [self._beams @ self._read(start + lag, self._prefix) for start in starts]
+            for lag in (0, self._size)
+        ]
         return np.sum(np.array(pairs[1], complex) * np.conj(pairs[0]), axis=1).ravel()
 
     def _follow(self, ends: np.ndarray) -> Slot:
@@ -269,7 +294,10 @@ class OfdmSynchronizer:
         along = np.exp(-2j * np.pi * self.offset)
         scores = _PAST * self._scores + [(terms[end].sum() * along).real for end in ends.tolist()]
         end, index = int(ends[scores.argmax()]), self._index + self._steps
-        repeat, variance = self._repeat + terms[end].sum(), self._variance + np.sum((terms[end] * along).imag ** 2)
+        repeat, variance = (
+            self._repeat + terms[end].sum(),
+            self._variance + np.sum((terms[end] * along).imag ** 2),
+        )
         offset = self.offset + float(np.angle(repeat * along) / (2 * np.pi))
         is_offset = 2 * np.pi * abs(offset * repeat) > _SIGMAS * np.sqrt(variance)
         grid = self._grid(end + self._shift, offset * is_offset, self._used)
@@ -299,7 +327,9 @@ class OfdmSynchronizer:
 
     def _later_by(self, profiles: dict[int, np.ndarray], most: int) -> float:
         """The samples by which `profiles` are later than those that were seen first, up to `most`."""
-        new, old = (np.concatenate([each[n] / each[n].max() for n in profiles]) for each in (profiles, self.profiles))
+        new, old = (
+            np.concatenate([each[n] / each[n].max() for n in profiles]) for each in (profiles, self.profiles)
+        )
         lags = np.arange(-most - 1, most + 2)
         likeness = np.array([np.sum(np.roll(new, -lag, axis=1) * old) for lag in lags])
         return float(lags[0] + np.clip(peak_position(likeness), 0, len(lags) - 1))

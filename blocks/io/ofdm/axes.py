@@ -13,7 +13,13 @@ SIMULATORS = ("sionna", "deepmimo", "quadriga")
 DUMPS = ("ocudu", "srsran")
 _FIRST, _PARTS = "_", "parts"
 _NAMES = (*ESTIMATE_AXES, "slots", "symbols", "time", _FIRST, _PARTS, *SIMULATORS, *DUMPS)
-_SYNONYMS = {"channels": "antennas", "samples": "time", "t": "time", "bursts": "snapshots", "packets": "snapshots"}
+_SYNONYMS = {
+    "channels": "antennas",
+    "samples": "time",
+    "t": "time",
+    "bursts": "snapshots",
+    "packets": "snapshots",
+}
 _SYNONYMS |= dict.fromkeys(("frequency", "frequencies", "tones", "carriers"), "subcarriers")
 _SYNONYMS |= {name[:-1]: _SYNONYMS.get(name, name) for name in (*_NAMES, *_SYNONYMS) if name.endswith("s")}
 # Arrays of more elements are rare, and bands of more subcarriers are common.
@@ -139,7 +145,9 @@ def _simulator_axes(simulator: str, array: StoredArray, antennas: int | None, na
 
 def _arranged(array: StoredArray, names: tuple[str, ...], name: str) -> StoredArray:
     """Axes of one name are merged, with the last running fastest. A missing axis has size 1."""
-    places = {each: [n for n, its in enumerate(names) if its == each] for each in (_FIRST, _PARTS, *ESTIMATE_AXES)}
+    places = {
+        each: [n for n, its in enumerate(names) if its == each] for each in (_FIRST, _PARTS, *ESTIMATE_AXES)
+    }
     sizes = {each: prod(array.shape[n] for n in its) for each, its in places.items()}
     if sizes[_PARTS] != (1 if array.dtype.kind == "c" else 2):
         raise InputError(f"{name}: '{_PARTS}' must be an axis of 2 real numbers, but it holds {array}")

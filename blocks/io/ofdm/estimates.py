@@ -55,6 +55,7 @@ class StoredEstimates:
         self._array = ordered_estimates(array, options.axes, antennas, self.name, key, notes)
         self.shape = self._array.shape
         self._check_sizes(like)
+        options.check_antennas(self.shape[2], self.name, key)
         self.frequencies_hz = _frequencies(arrays.get("frequencies_hz"), self.shape[3])
         self._late: dict[int, np.ndarray] = {}
         self._aligners: dict[int, Aligner] = like._aligners if like else {}
@@ -75,11 +76,14 @@ class StoredEstimates:
         if antennas == 1:
             raise InputError(f"{self.name}: has {sizes}, but a map needs an array; check {self._key}.axes")
 
+    def _stored(self, start: int, stop: int) -> np.ndarray:
+        return self._options.remapped(self._array.slab(0, start, stop).swapaxes(1, 2)).swapaxes(1, 2)
+
     def _survey(self) -> None:
         count = min(self.shape[0], _SURVEY_SNAPSHOTS, max(_VALUES_AT_ONCE // prod(self.shape[1:]), 1))
         self._sampled = np.linspace(0, self.shape[0] - 1, count).astype(int)
         with np.errstate(over="ignore", invalid="ignore"):
-            sample = np.concatenate([self._array.slab(0, n, n + 1) for n in self._sampled.tolist()])
+            sample = np.concatenate([self._stored(n, n + 1) for n in self._sampled.tolist()])
         missing = np.isnan(sample).all(axis=(0, 2))[:, None]
         for row, snapshot in enumerate(self._sampled.tolist()):
             checked(np.where(missing, 0, sample[row])[None], self.name, "snapshot", snapshot)
@@ -153,7 +157,7 @@ class StoredEstimates:
 
     def read(self, sounding: OfdmSounding, start: int, stop: int) -> np.ndarray:
         """Those snapshots in ascending order of frequency, aligned, with zeros on the null subcarriers."""
-        stored = self._array.slab(0, start, stop)[..., self._order]
+        stored = self._stored(start, stop)[..., self._order]
         used = np.zeros((self.shape[1], 1, self.shape[3]), bool)
         for user, tones in enumerate(sounding.tones):
             used[user, 0, tones.subcarriers] = True
@@ -170,7 +174,9 @@ class StoredEstimates:
         step = max(_VALUES_AT_ONCE // prod(self.shape[1:]), 1)
 
         def read(start: int, stop: int) -> np.ndarray:
-            parts = (self.read(sounding, first, min(first + step, stop)) for first in range(start, stop, step))
+            parts = (
+                self.read(sounding, first, min(first + step, stop)) for first in range(start, stop, step)
+            )
             return np.concatenate([sounding.from_estimates(part) for part in parts])
 
         shape = self.shape[0], self.shape[2], sounding.length
@@ -182,7 +188,7 @@ class StoredEstimates:
         for user in self._aligners:
             late = np.array([self._late[first + row][user] for row in range(len(response))])
             response[:, user] *= _advance(-late, sounding.frequencies - sounding.centre(user))[:, None]
-        return response[..., np.argsort(np.arange(self.shape[3])[self._order])]
+        return response.take(np.argsort(np.arange(self.shape[3])[self._order]), axis=-1)
 
 
 def _advance(taps: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

@@ -21,8 +21,12 @@ from scattermap.blocks.io.recordings.layout import STREAM_AXES, Expected
 from scattermap.blocks.io.recordings.opening import RAW_SUFFIXES, FileOptions, open_recording
 from scattermap.blocks.io.recordings.streams import Stream
 
-_LOG_LINE = re.compile(rb"\[\s*(\d{1,4})\.(\d{1,3})\]\s*RX_SYMBOL: sector=(\d+) offset=(\d{1,18}) size=(\d{1,18})")
+_LOG_LINE = re.compile(
+    rb"\[\s*(\d{1,4})\.(\d{1,3})\]\s*RX_SYMBOL: sector=(\d+) offset=(\d{1,18}) size=(\d{1,18})"
+)
 _FRAMES = 1024
+# A measured rate differs by the clock's error, and the next size of FFT by 128 / 32768 or more.
+_RATE_WITHIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,17 @@ def open_uplink(
         return _grids(array, name, axes, carrier, antennas, key)
     if array and not axes:
         axes = STREAM_AXES if array.shape[0] >= array.shape[1] else STREAM_AXES[::-1]
-    given = {"variable": options.variable, "axes": axes, "datatype": options.datatype, "annotations": False}
+    given = options.model_dump(include={"variable", "datatype", "swap_iq", "channel_order"})
+    given |= {"axes": axes, "annotations": False}
     expected = Expected(antennas, None, 1, carrier.fft_size, key=key)
     stream = open_recording(source, FileOptions.parse(given, key), expected, files, notes)
     if not isinstance(stream, Stream):
         raise InputError(f"{stream.name}: holds bursts or frames, not a resource grid or a stream")
+    if stream.sample_rate and abs(stream.sample_rate / carrier.sample_rate_hz - 1) > _RATE_WITHIN:
+        raise InputError(
+            f"{stream.name}: has {stream.sample_rate / 1e6:g} million samples a second, but the carrier has "
+            f"{carrier.sample_rate_hz / 1e6:g}; set its fft_size and sample_rate_hz to the recording's"
+        )
     return stream
 
 
@@ -92,7 +102,9 @@ def _grids(
     if array.dtype.kind != "c" or 0 in shape:
         raise InputError(f"{name}: holds {array}, but a resource grid is complex and not empty")
     if len(shape) not in (3, 4) or len(axes) not in (0, len(shape)):
-        raise InputError(f"{name}: has shape {shape}, not a grid ({', '.join(axes or GRID_AXES)}) or a stream (time, antennas)")
+        raise InputError(
+            f"{name}: has shape {shape}, not a grid ({', '.join(axes or GRID_AXES)}) or a stream (time, antennas)"
+        )
     usual, wanted = GRID_AXES[-len(shape) :], {"symbols": SYMBOLS, "subcarriers": carrier.subcarriers}
 
     def fits(order: tuple[str, ...]) -> bool:
@@ -113,7 +125,9 @@ def _grids(
     ordered = array.transposed(tuple(map(order.index, usual)))
     if len(shape) == 3:
         return StoredGrids(name, ordered.shape[0], np.arange(1), lambda _: ordered.whole())
-    return StoredGrids(name, ordered.shape[1], np.arange(ordered.shape[0]), lambda n: ordered.slab(0, n, n + 1)[0])
+    return StoredGrids(
+        name, ordered.shape[1], np.arange(ordered.shape[0]), lambda n: ordered.slab(0, n, n + 1)[0]
+    )
 
 
 def _is_dump(path: Path, options: OfdmFileOptions, carrier: Carrier, antennas: int | None) -> bool:
@@ -140,8 +154,15 @@ def _dump(
             )
         whole = (offsets + size) * kind.size <= file.size
         if not whole.all():
-            notes.append(f"{file.name}: ends before {np.sum(~whole)} of the {len(whole)} grids in {options.log}")
-        antennas, first, indices, offsets = size // port, int(slots[0]), (slots - slots[0])[whole], offsets[whole]
+            notes.append(
+                f"{file.name}: ends before {np.sum(~whole)} of the {len(whole)} grids in {options.log}"
+            )
+        antennas, first, indices, offsets = (
+            size // port,
+            int(slots[0]),
+            (slots - slots[0])[whole],
+            offsets[whole],
+        )
     elif not antennas:
         raise InputError(
             f"{file.name}: a symbol dump does not say its ports; give --array, --set system.antennas=N, or the "
@@ -162,7 +183,9 @@ def _dump(
     shape = antennas, SYMBOLS, carrier.subcarriers
 
     def read(n: int) -> np.ndarray:
-        return kind.decode(file.read(int(offsets[n]) * kind.size, shape[0] * port * kind.size), 1).reshape(shape)
+        return kind.decode(file.read(int(offsets[n]) * kind.size, shape[0] * port * kind.size), 1).reshape(
+            shape
+        )
 
     return StoredGrids(file.name, antennas, indices, read, first)
 
@@ -172,15 +195,21 @@ def _read_log(path: Path, carrier: Carrier, notes: list[str]) -> tuple[np.ndarra
     try:
         with path.open("rb") as file:
             lines = iter(lambda: file.readline(2**16), b"")
-            rows = np.array([list(map(int, match.groups())) for line in lines if (match := _LOG_LINE.search(line))])
+            rows = np.array(
+                [list(map(int, match.groups())) for line in lines if (match := _LOG_LINE.search(line))]
+            )
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     if not len(rows):
-        raise InputError(f"{path}: has no RX_SYMBOL lines; the base station writes them with log.phy_level at info")
+        raise InputError(
+            f"{path}: has no RX_SYMBOL lines; the base station writes them with log.phy_level at info"
+        )
     if len(set(rows[:, 2])) > 1:
         notes.append(f"{path}: lists several sectors, and only sector {rows[0, 2]} is read")
     frame, slot, _, offsets, sizes = rows[rows[:, 2] == rows[0, 2]].T
     if slot.max() >= carrier.slots_in_frame:
-        raise InputError(f"{path}: has slot {slot.max()}, which is too high for the configured subcarrierSpacing")
+        raise InputError(
+            f"{path}: has slot {slot.max()}, which is too high for the configured subcarrierSpacing"
+        )
     slots = np.unwrap(frame * carrier.slots_in_frame + slot, period=_FRAMES * carrier.slots_in_frame)
     return slots.astype(int), offsets, int(sizes[0])

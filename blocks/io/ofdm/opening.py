@@ -42,6 +42,8 @@ class OfdmRecording:
         if self._given.get("srs"):
             self.stored = StoredUplink(source, options, self._srs(), antennas, files, notes)
             self.implied["antennas"] = self.stored.antennas
+            if self.stored.geometry:
+                self.implied |= self.stored.geometry.settings(system, self.stored.name, notes)
             window = self.stored.delay_window()
         else:
             self.stored = StoredEstimates(_one_file(source), options, antennas, files, notes)
@@ -57,7 +59,9 @@ class OfdmRecording:
 
     @property
     def sounding(self) -> OfdmSounding:
-        table = {key: value for key, value in self.implied.items() if key != "antennas"} | self._given
+        table = {
+            key: value for key, value in self.implied.items() if key in SoundingSettings.model_fields
+        } | self._given
         sounding = SoundingSettings.parse(table, "system").ofdm
         assert sounding
         return sounding
@@ -78,12 +82,16 @@ class OfdmRecording:
         self.stored.check_window(sounding := self.sounding)
         return self.stored.bursts(sounding)
 
-    def fast(self, source: Path | np.ndarray, options: OfdmFileOptions) -> tuple[StoredEstimates | None, StoredBursts]:
+    def fast(
+        self, source: Path | np.ndarray, options: OfdmFileOptions
+    ) -> tuple[StoredEstimates | None, StoredBursts]:
         """More of the same kind, on the same subcarriers and delays."""
         like, files, notes = self.stored, self._files, self._notes
         if isinstance(like, StoredUplink):
             sounding = self._srs()
-            return None, StoredUplink(source, options, sounding, like.antennas, files, notes, "fast", like).bursts(sounding)
+            return None, StoredUplink(
+                source, options, sounding, like.antennas, files, notes, "fast", like
+            ).bursts(sounding)
         estimates = StoredEstimates(source, options, like.shape[2], files, notes, "fast", like)
         return estimates, estimates.bursts(self.sounding)
 

@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import combinations
 from math import floor, prod
 from pathlib import Path
@@ -68,14 +69,19 @@ class StoredUplink:
         self.antennas = opened.channels if isinstance(opened, Stream) else opened.antennas
         if self.antennas == 1 or antennas not in (None, self.antennas):
             wanted = f"the system has {antennas}" if self.antennas > 1 else "a map needs an array"
-            raise InputError(f"{self.name}: has {self.antennas} antenna{'s' * (self.antennas > 1)}, but {wanted}")
+            raise InputError(
+                f"{self.name}: has {self.antennas} antenna{'s' * (self.antennas > 1)}, but {wanted}"
+            )
         self.synchronizer: OfdmSynchronizer | None = None
+        self.geometry = opened.geometry if isinstance(opened, Stream) else None
         if isinstance(opened, Stream):
             known = like.synchronizer.profiles if like and like.synchronizer else None
             self.synchronizer = OfdmSynchronizer(sounding, options.max_offset, known)
             self._grids, heard, locks = self._demodulated(opened, self.synchronizer)
         else:
-            self._grids, locks = opened, np.zeros(len(opened.indices))
+            options.check_antennas(self.antennas, self.name, key)
+            self._grids = replace(opened, read=lambda n: options.remapped(opened.read(n)[None])[0])
+            locks = np.zeros(len(opened.indices))
             heard = np.array([evidence(sounding, self._grid(n)) for n in range(len(locks))])
         self._heard = heard.max(axis=2)
         self._slots = self._numbered(heard, locks, options.first_slot)
@@ -88,7 +94,9 @@ class StoredUplink:
         with np.errstate(over="ignore"):
             return grid.astype(np.complex64, copy=False)
 
-    def _demodulated(self, stream: Stream, synchronizer: OfdmSynchronizer) -> tuple[StoredGrids, np.ndarray, np.ndarray]:
+    def _demodulated(
+        self, stream: Stream, synchronizer: OfdmSynchronizer
+    ) -> tuple[StoredGrids, np.ndarray, np.ndarray]:
         shelf, config = _Shelf(self._files), self._sounding.config
         kept: list[Slot] = []
 
@@ -106,7 +114,9 @@ class StoredUplink:
             keep(synchronizer.push(chunk.samples))
         keep(synchronizer.flush())
         if not kept:
-            raise InputError(f"{self.name}: no SRS was found in its {stream.length:,} samples: {synchronizer.cause()}")
+            raise InputError(
+                f"{self.name}: no SRS was found in its {stream.length:,} samples: {synchronizer.cause()}"
+            )
 
         def read(n: int) -> np.ndarray:
             grid = np.zeros((stream.channels, SYMBOLS, config.carrier.subcarriers), np.complex64)
@@ -122,10 +132,18 @@ class StoredUplink:
         slots, counted = np.zeros(len(indices), int), True
         for lock in np.unique(locks):
             own = locks == lock
-            slots[own], by_index = schedule.numbers(indices[own], heard[own], first if lock == locks[0] else None)
-            counted &= by_index and (lock == locks[0] and first is not None or self._as_indexed(slots[own], indices[own]))
+            slots[own], by_index = schedule.numbers(
+                indices[own], heard[own], first if lock == locks[0] else None
+            )
+            counted &= by_index and (
+                lock == locks[0] and first is not None or self._as_indexed(slots[own], indices[own])
+            )
         resources = self._sounding.config.resources
-        twins = [pair for pair in combinations(range(len(resources)), 2) if resources[pair[0]].is_twin(resources[pair[1]])]
+        twins = [
+            pair
+            for pair in combinations(range(len(resources)), 2)
+            if resources[pair[0]].is_twin(resources[pair[1]])
+        ]
         if twins and not counted:
             self._notes.append(
                 f"{self.name}: SRS-Resource[{twins[0][0]}] and [{twins[0][1]}] differ only in their slots, and the "
@@ -147,30 +165,43 @@ class StoredUplink:
                 self._check_found(number, name)
             elif resource.length >= SHORTEST_TESTED:
                 grid = self._loudest_grid()
-                fit = srs_diagnosis.what_fits(sounding, resource, [r for r, f in zip(resources, found, strict=True) if f], grid)
+                fit = srs_diagnosis.what_fits(
+                    sounding, resource, [r for r, f in zip(resources, found, strict=True) if f], grid
+                )
                 cause = f"{name} is not in the recording, but would be with {fit}"
                 if not found.any():
-                    raise InputError(f"{self.name}: no SRS was found: {cause if fit else srs_diagnosis.no_fit(grid)}")
+                    raise InputError(
+                        f"{self.name}: no SRS was found: {cause if fit else srs_diagnosis.no_fit(grid)}"
+                    )
                 if fit:
                     self._notes.append(f"{self.name}: {cause}")
 
     def _loudest_grid(self) -> np.ndarray:
         if not hasattr(self, "_loudest"):
             count = min(len(self._slots), 2 * max(self._sounding.cycle, 8))
-            power = [np.max(np.sum(np.abs(np.nan_to_num(self._grid(n))) ** 2, axis=(0, 2), dtype=float)) for n in range(count)]
+            power = [
+                np.max(np.sum(np.abs(np.nan_to_num(self._grid(n))) ** 2, axis=(0, 2), dtype=float))
+                for n in range(count)
+            ]
             self._loudest = np.nan_to_num(self._grid(int(np.argmax(power))))
         return self._loudest
 
     def _check_found(self, number: int, name: str) -> None:
         sounding, resource = self._sounding, self._sounding.config.resources[number]
-        sent = [n for n, slot in enumerate(self._slots.tolist()) if slot != SKIPPED and resource.is_sent(slot)]
+        sent = [
+            n for n, slot in enumerate(self._slots.tolist()) if slot != SKIPPED and resource.is_sent(slot)
+        ]
         sent = [n for n in sent if self._heard[n, number] >= DETECTED][-_CHECKED_GRIDS:]
         if not sent:
-            self._notes.append(f"{self.name}: {name} is sent in other slots than its periodicityAndOffset gives")
+            self._notes.append(
+                f"{self.name}: {name} is sent in other slots than its periodicityAndOffset gives"
+            )
             return
         grids = [(int(self._slots[n]) % sounding.config.carrier.slots_in_frame, self._grid(n)) for n in sent]
         if better := srs_diagnosis.better_band(sounding, resource, grids):
-            self._notes.append(f"{self.name}: {name} fits the recording better with {better}, so its delays may be wrong")
+            self._notes.append(
+                f"{self.name}: {name} fits the recording better with {better}, so its delays may be wrong"
+            )
         self._arrivals += (arrivals := srs_diagnosis.arrivals(sounding, resource, grids))
         if not better and min(arrivals, default=0) > _SUSPECT_PREFIXES * sounding.prefix:
             self._notes.append(
@@ -186,7 +217,10 @@ class StoredUplink:
             return None
         last = min(sounding.first_delay + sounding.taps, first + min(sounding.room, MAX_TAPS)) - 1
         # On a full comb, one early peak is as likely a late path of the next cyclic shift.
-        if last < sounding.first_delay + sounding.taps - 1 and np.median(self._arrivals) > sounding.first_delay / 2:
+        if (
+            last < sounding.first_delay + sounding.taps - 1
+            and np.median(self._arrivals) > sounding.first_delay / 2
+        ):
             return None
         return [first, last] if last >= first else None
 
@@ -200,4 +234,6 @@ class StoredUplink:
                 f"{self.name}: its {len(self._slots)} slots do not hold one SRS of every resource; the longest "
                 f"period is {sounding.cycle} slots. Check periodicityAndOffset, and {self._key}.first_slot"
             )
-        return StoredBursts(self.name, (shelf.count, *shelf.shape), shelf.read, lambda burst: burst * sounding.length)
+        return StoredBursts(
+            self.name, (shelf.count, *shelf.shape), shelf.read, lambda burst: burst * sounding.length
+        )
