@@ -69,15 +69,13 @@ def command(
         from scattermap.flowgraphs.acquisition.picture import check_picture_path
 
         check_picture_path(picture)
+    taken = [Path(each) for each in (*recording, pilots, srs, array, fast, calibration, flowgraph) if each]
+    for path in filter(None, (out, picture)):
+        _check_destination(path, taken)
+        taken.append(path)
     with Acquisition(
         recording, pilots, fast, flowgraph, settings, noise_power, calibration, array, csi, srs
     ) as job:
-        taken = [
-            Path(each) for each in (*recording, pilots, srs, array, fast, calibration, flowgraph) if each
-        ]
-        for path in filter(None, (out, picture)):
-            _check_destination(path, taken)
-            taken.append(path)
         with showing_progress("acquiring") as progress:
             result = job.run(progress)
         if picture:
