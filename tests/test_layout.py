@@ -32,8 +32,8 @@ ROWS = """
     blocks.sinks
     flowgraphs.engine
     flowgraphs.engine.graph
-    flowgraphs.engine.net
     flowgraphs.engine.runtime
+    flowgraphs.engine.net
     flowgraphs.engine.supervision
     flowgraphs.engine.control
     flowgraphs.acquisition

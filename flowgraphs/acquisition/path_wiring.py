@@ -1,14 +1,12 @@
 """Gives any flowgraph a table of paths."""
 
 from scattermap.blocks import Paths
-from scattermap.flowgraphs.engine.graph.catalog import _shipped_modules, find_block
+from scattermap.flowgraphs.engine.graph.catalog import find_block
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 
 
 def list_paths(graph: Flowgraph) -> None:
     """Give the graph a table of paths if it has none. Only the last sweep's is wanted."""
-    if "path_finder" not in _shipped_modules():
-        return
     kinds = {name: find_block(block.type) for name, block in graph.blocks.items()}
     sent = {f"{name}.{port}": frame for name, kind in kinds.items() for port, frame in kind.outputs.items()}
     if not any(issubclass(frame, Paths) for frame in sent.values()) and "paths" not in graph.blocks:

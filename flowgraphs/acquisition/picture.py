@@ -17,7 +17,7 @@ from scattermap.flowgraphs.acquisition.raster import Raster
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # More than these would hide one another at the figure's size.
-MOST_LABELS, MOST_BEAMS, MOST_WARNINGS = 64, 16, 3
+MOST_LABELS, MOST_BEAMS, MOST_WARNINGS = 96, 16, 3
 LABEL_POINTS = 8
 
 
@@ -73,7 +73,7 @@ def _shade(axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, fl
     peak = max(levels.max(), 0)
     limits: dict[str, Any] = {"vmin": peak - RANGE_DB, "vmax": peak, "extent": extent}
     return axes.imshow(
-        levels, "Greys", aspect="auto", origin="lower", interpolation="nearest", alpha=0.4, **limits
+        levels, "Greys", aspect="auto", origin="lower", interpolation="nearest", alpha=0.22, **limits
     )
 
 
@@ -96,8 +96,10 @@ def _draw_delays(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, tru
         axes.set_xlabel("azimuth (degrees)")
         shown.append(tap)
     if truth is not None and len(truth.path_index):
-        shown.append(first + truth.path_index[:, 1])
-        axes.plot(truth.path_angle_deg, shown[-1], "x", color="black", markersize=4, label="true path")
+        shown.append(first + truth.path_index[:, 1] if truth.path_delay is None else truth.path_delay)
+        axes.plot(
+            truth.path_angle_deg, shown[-1], "x", color="black", markersize=3, zorder=4, label="true path"
+        )
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), frameon=False, fontsize=9, borderaxespad=0)
     delays = np.concatenate(shown)
     if len(delays) > 1:
@@ -115,7 +117,7 @@ def _draw_paths(axes: Axes, keys: Keys, heights: np.ndarray, errors: np.ndarray)
     colours = [colour(user) for user in keys["path_user"][order]]
     axes.hlines(heights, across - widths, across + widths, colours, linewidth=1)
     axes.vlines(across, heights - errors, heights + errors, colours, linewidth=1)
-    areas = 10 + 70 * strength(keys["path_power"])[order] ** 2
+    areas = 10 + np.interp(len(order), [8, 100], [150, 50]) * strength(keys["path_power"])[order] ** 2
     axes.scatter(across, heights, areas, colours, edgecolors="white", linewidths=0.6, zorder=3)
 
 
@@ -124,7 +126,7 @@ def _label(axes: Axes, keys: Keys, heights: np.ndarray) -> None:
     places = np.column_stack([keys["path_azimuth_deg"], heights])
     dots = axes.transData.transform(places) * 72 / axes.figure.dpi
     turns = np.exp(1j * np.pi * np.array([1, 3, -1, -3, 0, 4, 2, -2]) / 4)
-    around = np.concatenate([ring * LABEL_POINTS * turns for ring in (1.3, 2.4, 3.5)])
+    around = np.concatenate([ring * LABEL_POINTS * turns for ring in (1.5, 2.5, 3.5)])
     shifts, taken = np.column_stack([around.real, around.imag]), list(dots)
     for row in leading_rows(keys["path_user"], keys["path_power"], MOST_LABELS):
         room = np.linalg.norm((dots[row] + shifts)[:, None] - np.array(taken), axis=2).min(axis=1)
@@ -168,8 +170,8 @@ def _draw_sky(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, truth:
     if "path_user" in keys:
         errors = np.hypot(keys["path_spread_deg"], keys["path_elevation_error_deg"])
         _draw_paths(axes, keys, keys["path_elevation_deg"], errors)
-    if truth is not None and getattr(truth, "path_elevation_deg", None) is not None:
-        axes.plot(truth.path_angle_deg, truth.path_elevation_deg, "x", color="black", markersize=4)
+    if truth is not None and truth.path_elevation_deg is not None:
+        axes.plot(truth.path_angle_deg, truth.path_elevation_deg, "x", color="black", markersize=3, zorder=4)
     axes.set(xlabel="azimuth (degrees)", ylabel="elevation (degrees)")
     axes.set_title(
         f"The same paths by direction, and {_beams_title(keys)} at half power", loc="left", size=10
