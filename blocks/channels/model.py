@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.channels.fading import LIGHT_MPS
 from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.core.system import System
+from scattermap.blocks.dsp.array.geometry import LIGHT_MPS
 
 
 class ChannelSettings(Settings):

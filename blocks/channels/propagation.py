@@ -28,7 +28,7 @@ def receive(channel: np.ndarray, index: np.ndarray, sent: np.ndarray, taps: int)
 
 
 def superpose(gains: np.ndarray, waveforms: np.ndarray) -> np.ndarray:
-    """(burst, antenna, time) the sum of complex64 `waveforms` (part, time) times `gains` (part, burst, antenna)."""
+    """(burst, antenna, time) the sum of `gains` (part, burst, antenna) times `waveforms` (part, time)."""
     parts, bursts, antennas = gains.shape
     flat = np.ascontiguousarray(gains, np.complex64).reshape(parts, bursts * antennas)
     if waveforms.imag.any():

@@ -15,7 +15,7 @@ from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.system import System
 
 TONES = 16
-"""For each ray's Doppler fading. A sum of n tones has the fourth moment 2 - 1 / n, within 3% of Rayleigh's."""
+"""For a ray's Doppler fading. A sum of n tones has the fourth moment 2 - 1 / n, within 3% of Rayleigh's."""
 FAINTEST = 1e-7
 """A path's true covariance leaves out the eigenvalues below this share: the precision of its samples."""
 LEAK_SHARE = 1e-3
@@ -178,11 +178,11 @@ class _ScatteringScene(Scene):
         _, sizes, axes = np.linalg.svd(self.rays, full_matrices=False)
         path, order = np.nonzero(sizes**2 > FAINTEST)
         rows = axes[path, order] * (sizes[path, order] * np.sqrt(self.paths.power[path]))[:, None]
-        parts = []
+        parts: list[np.ndarray] = []
         for user, tap in self.entries:
             own = (self.paths.cell[path, 0] == user) & (self.pulse[path, tap] != 0)
             part = rows[own] * self.pulse[path[own], tap, None]
-            parts.append(np.linalg.qr(part, mode="r") if len(part) > part.shape[1] else part)
+            parts.append(np.linalg.qr(part)[1] if len(part) > part.shape[1] else part)
         factors = np.zeros((len(parts), self.system.antennas, max(map(len, parts), default=1)), np.complex64)
         for factor, part in zip(factors, parts, strict=True):
             factor[:, : len(part)] = part.T

@@ -31,7 +31,7 @@ class SionnaChannel(PlayedChannel):
         if bandwidth_hz <= 0:
             raise InputError(f"{self.name}: 'bandwidth' must be positive")
         # An unused slot has no gain, and any delay at all.
-        used = self.a.any(axis=1)
+        used = np.count_nonzero(self.a, axis=1) > 0
         delays_s = np.where(used, delays_s[: self.users, :, : system.antennas], 0)
         if not np.isfinite(delays_s).all():
             raise InputError(f"{self.name}: 'tau' holds NaN or infinity")

@@ -10,13 +10,13 @@ from scattermap.blocks.channels.model import ChannelSettings
 from scattermap.blocks.core.errors import InputError
 
 SAME_PATH_CHIPS = 0.1
-"""One path's delays at adjacent antennas lie closer than this, while the band is under a fifth of the carrier."""
+"""A path reaches adjacent antennas within this, while the band is under a fifth of the carrier."""
 TOLERANCE = 1e-5
 """Of the interpolated pulses: -100 dB."""
 
 
 def uplink(settings: ChannelSettings, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Gains (user, time, path, antenna) and delays (user, path, antenna or 1), of each user's first antenna."""
+    """Gains (user, time, path, antenna) and delays (user, path, antenna or 1), from users' first antennas."""
     name, tau = settings.channel, arrays["tau"]
     if "a" not in arrays and arrays["a_real"].shape != arrays["a_imag"].shape:
         raise InputError(f"{name}: 'a_real' and 'a_imag' differ in shape")
@@ -85,5 +85,5 @@ def on_common_delays(gains: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray,
         np.add.at(shared, antenna[start:stop], weights[:, :, None] * own[:, None])
         parts.append((shared.T, middle + nodes * width / 2, np.full(count, path)))
         start, path = stop, path + (stop == gaps[path])
-    shares, nodes, paths = zip(*parts, strict=True)
-    return np.concatenate(shares, axis=1), np.concatenate(nodes), np.concatenate(paths)
+    shares, shared_delays, paths = zip(*parts, strict=True)
+    return np.concatenate(shares, axis=1), np.concatenate(shared_delays), np.concatenate(paths)

@@ -8,6 +8,7 @@ from scattermap.blocks.core.array_settings import ArraySettings
 from scattermap.blocks.core.settings import param
 from scattermap.blocks.core.sounding_settings import SoundingSettings
 
+# A map of float32 then takes at most 128 MiB, and a frame of complex64 256 MiB.
 MAX_CELLS = 2**25
 MAX_FRAME_VALUES = 2**25
 

@@ -117,9 +117,8 @@ def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, system: Sy
     false_marks = 0
     for each, marks in enumerate(pairwise(np.searchsorted(marked_user, np.arange(users + 1)))):
         own, run = user == each, slice(*marks)
-        false_marks += np.count_nonzero(
-            ~np.any(support[own][:, look[run]] & reach[own][:, marked_tap[run]], axis=0)
-        )
+        is_true = support[own][:, look[run]] & reach[own][:, marked_tap[run]]
+        false_marks += int(np.count_nonzero(~is_true.any(axis=0)))
     false_taps = np.zeros((users, taps), bool)
     false_taps[marked_user, marked_tap] = True
     false_taps[user[path], tap] = False

@@ -17,6 +17,7 @@ from scattermap.blocks.core.frames.truth import Statistics, Truth
 from scattermap.blocks.core.settings import param
 
 MAX_NEAR_FAR_DB = 100
+"""complex64 samples hold about 140 dB, which leaves the weakest group 40 dB above their rounding."""
 
 
 class Emulator(Source):

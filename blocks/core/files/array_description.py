@@ -12,9 +12,8 @@ from scattermap.blocks.core.errors import InputError, suggest
 from scattermap.blocks.core.files import response_tables
 from scattermap.blocks.core.files.array_files import SUFFIXES, stored_arrays
 from scattermap.blocks.core.files.tables import MAX_VALUES, name_and_unit, read_columns, read_named_columns
-from scattermap.blocks.dsp.array.geometry import SAME_PLACE, Array, Element
+from scattermap.blocks.dsp.array.geometry import LIGHT_MPS, SAME_PLACE, Array, Element
 
-LIGHT_MPS = 299_792_458.0
 MAX_ANTENNAS = 4096
 SPACINGS = (0.02, 8.0)
 """Wavelengths between neighbours. Outside these, a unit or the carrier is wrong."""
@@ -219,5 +218,6 @@ def _checked(where: str, array: Array, spacings: tuple[float, float]) -> Array:
         else "Check their unit, and that any system.carrier_hz is in Hz"
     )
     raise InputError(
-        f"{where}: neighbouring antennas are {usual:.3g} wavelengths apart; are the positions in {name}? {remedy}"
+        f"{where}: neighbouring antennas are {usual:.3g} wavelengths apart; "
+        f"are the positions in {name}? {remedy}"
     )

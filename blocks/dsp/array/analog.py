@@ -1,13 +1,21 @@
-"""What analog hardware can apply: phase-only weights of a few bits, and sub-arrays."""
+"""What analog hardware can apply: phase-only weights of a few bits, and sub-arrays.
+
+For a wanted beam w, the applied one is f = argmax |f^H R w|^2 / f^H R f over the hardware's weights, which is
+the least mean square error between the two outputs. On a sub-array S without phase steps, it is the Wiener
+solution f_S = R_SS^-1 (R w)_S.
+"""
 
 import numpy as np
 
 from scattermap.blocks.dsp.array import toeplitz
 from scattermap.blocks.dsp.array.geometry import Array
 
+# With 3 bits on the paper's line, more passes leave the sum rate the same to four digits.
 _FIT_PASSES = 8
+# There, the least coverage stops rising after 5 rounds. The rest is margin for other arrays.
 _COVER_ROUNDS = 20
-# White power added to the covariance, over its own. With less, the fit gives up too much gain for nulls.
+# White power added to the covariance, over its own. Less buys nulls with gain: a tenth of this costs 4% of
+# the sum rate on Table I. Ten times as much is plain rounding, which keeps no nulls.
 _LOADING = 1.0
 
 

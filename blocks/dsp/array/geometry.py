@@ -17,8 +17,11 @@ from scattermap.blocks.dsp.array.steering import steering
 Angles: TypeAlias = np.ndarray | float
 Element: TypeAlias = Literal["isotropic", "38.901"]
 
+LIGHT_MPS = 299_792_458.0
 SAME_PLACE = 1e-3
 """Wavelengths. Positions that agree this well differ in phase by under 0.4 degrees."""
+# Wavelengths, rms. With less depth than this, a direction and its mirror image correlate by over 0.97.
+_FLAT = 0.02
 # TR 38.901, Table 7.3-1.
 _HALF_POWER_WIDTH_DEG = 65.0
 _FRONT_TO_BACK_DB = 30.0
@@ -225,10 +228,6 @@ class Array:
         size = " x ".join(f"{each:.3g}" for each in np.ptp(self.positions, axis=0).round(6))
         ports = "antennas" if self.polarizations == 1 else "ports in two polarisations"
         return f"{self.antennas} {ports}, over {size} wavelengths in x, y and z"
-
-
-# Wavelengths, rms. With less depth than this, a direction and its mirror image correlate by over 0.97.
-_FLAT = 0.02
 
 
 def width_deg(variance: float, most: float) -> float:

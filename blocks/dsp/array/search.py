@@ -1,4 +1,8 @@
-"""The search beams: analog ones for each sub-sector, and digital ones for each look angle."""
+"""A line's search beams: analog ones for each sub-sector, and digital ones for each look angle.
+
+Both are the leading eigenvectors of the integral of u(phi) u(phi)^H over a range of angles, as in Kalayci and
+Guvensen: U_RF over a sub-sector, and R_phi over the spread around a look angle, behind U_RF.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -11,6 +15,7 @@ import numpy as np
 Steering: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 COVERAGE = 0.99
+"""A look angle then loses at most 0.04 dB. It gives the paper's line 15 sub-sectors."""
 
 
 class SearchBeams(NamedTuple):

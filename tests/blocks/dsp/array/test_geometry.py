@@ -105,7 +105,7 @@ def test_the_looks_tile_the_grid_and_know_their_neighbours(settings):
     looks, grid = system.looks, system.look_grid
     assert sorted(looks.index.ravel()) == list(range(system.angles)) and looks.edges[-1] == system.angles
     assert np.all(system.angles_deg[looks.index] == grid.azimuths_deg)
-    assert np.all(system.elevations_deg[looks.index].T == grid.elevations_deg)
+    assert np.all(grid.elevations_deg == system.elevations_deg[looks.index].T)
     nudged = (
         system.angles_deg + 360 - 0.4 * grid.steps_deg[0],
         system.elevations_deg + 0.4 * grid.steps_deg[1],
