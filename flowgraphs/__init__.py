@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from scattermap.flowgraphs.engine.control.running import run, start
     from scattermap.flowgraphs.engine.graph.catalog import available_blocks, find_block, shipped_flowgraphs
     from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
-    from scattermap.flowgraphs.engine.runtime.context import Change
+    from scattermap.flowgraphs.engine.runtime.messages import Change
     from scattermap.flowgraphs.engine.supervision.summary import Summary
 
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "acquisition.job": ("acquire",),
     "engine.graph.catalog": ("available_blocks", "find_block", "shipped_flowgraphs"),
     "engine.control.chain": ("Chain",),
-    "engine.runtime.context": ("Change",),
+    "engine.runtime.messages": ("Change",),
     "engine.graph.flowgraph": ("Flowgraph",),
     "engine.control.remote": ("Remote", "connect"),
     "engine.control.running": ("run", "start"),

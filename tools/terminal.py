@@ -1,12 +1,17 @@
 """What `run` shows: a live view on a terminal, and plain lines elsewhere."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
+from scattermap.blocks import Paths, System, Transmitters
 from scattermap.flowgraphs import Chain, Summary
+from scattermap.flowgraphs.acquisition import path_table
+from scattermap.flowgraphs.engine.supervision.monitor import json_safe
+from scattermap.tools.path_text import table_text
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -24,6 +29,21 @@ _SCORES = {
     "ber": "BER {:.1e}",
     "evm_db": "EVM {:.1f} dB",
 }
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Whatever is printed meanwhile, by Python or by a C library, goes to standard error."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 @contextmanager
@@ -66,10 +86,14 @@ def _every(period: float, action: Callable[[], None]) -> Callable[[], None]:
 
 
 def progress_text(status: Mapping[str, Any]) -> str:
-    text = (
-        f"{status['sweeps']} sweeps at {status['sweeps_per_s']:.1f}/s, "
-        f"{status['dropped']} dropped, {status['restarts']} restarts"
-    )
+    text = f"{status['sweeps']} sweeps at {status['sweeps_per_s']:.1f}/s"
+    if slowest := status.get("slowest"):
+        rate = slowest["sweeps_per_s"]
+        text += f" (slowest block: {slowest['block']}, {rate:.{1 if rate >= 1 else 2}f}/s)"
+    dropped = f"{status['dropped']} dropped"
+    if status.get("losses") == "unknown":
+        dropped = f"{dropped} and other losses unknown" if status["dropped"] else "losses unknown"
+    text += f", {dropped}, {status['restarts']} restarts"
     return f"{text} (informed: a receiver block sees the truth)" if status["informed"] else text
 
 
@@ -102,4 +126,13 @@ def final_text(summary: Summary) -> str:
         name: value for name, value in summary.scores.items() if name not in _SCORES and value is not None
     }
     more = ", ".join(f"{name} {value:.3g}" for name, value in others.items())
-    return "\n".join([*lines, "", *filter(None, [progress_text(status), scores_text(status), more])])
+    table = table_text(summary.latest(Paths), summary.latest(Transmitters))
+    totals = "\n".join(filter(None, [progress_text(status), scores_text(status), more]))
+    return "\n\n".join(filter(None, ["\n".join(lines), table, totals]))
+
+
+def final_object(summary: Summary, system: System) -> dict[str, Any]:
+    """The status at the end, with the last table of paths under the keys that a result file has."""
+    keys = path_table.keys_of_paths(summary.latest(Paths), system.sounding.delay_unit_s)
+    keys |= path_table.keys_of_transmitters(summary.latest(Transmitters))
+    return summary.as_dict() | dict(json_safe(keys))

@@ -37,6 +37,8 @@ class Block:
 
     live_input = False
     """A source that cannot be held back feeds this block. The engine sets it before `start`."""
+    reader_keeps_up = False
+    """A block that `keeps_up` is fed by this one. The engine sets it before `start`."""
     reader_busy = False
     """Before each call, the engine tells a block that `keeps_up` whether a new frame would have to wait."""
     checkpoint: dict[str, Any] | None = None
@@ -57,7 +59,7 @@ class Block:
 
     @classmethod
     def implied_system(cls, params: Any, system: Mapping[str, Any]) -> dict[str, Any]:
-        """The [system] settings that the block's files imply. What the `system` table sets comes first."""
+        """The [system] settings that the block's files imply. They replace those in the `system` table."""
         return {}
 
     def check(self) -> None:

@@ -1,6 +1,5 @@
 """Frames as bytes: a msgpack header, then one raw buffer for each array. See docs/wire-format.md."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from functools import cache, lru_cache
@@ -19,7 +18,12 @@ VERSION = 1
 MAX_HEADER_BYTES = 2**20
 MAX_DEPTH = 8
 
-_DTYPE = re.compile(r"[<|](b1|[iu][1248]|f[248]|c8|c16)")
+_DTYPES = {
+    order + name: np.dtype(f"<{name}")
+    for order in "<|"
+    for name in ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
+}
+_DTYPE_NAMES = {dtype: dtype.str for dtype in _DTYPES.values()}
 _STAMP = ("sweep", "sample_index")
 
 # The kinds and fields of a subclass that this process does not know, so that passing it on loses nothing.
@@ -28,11 +32,41 @@ _FOREIGN: WeakKeyDictionary[Frame, tuple[list[str], dict[str, Any]]] = WeakKeyDi
 
 def encode(frame: Frame, sequence: int = 0, **envelope: Any) -> list[Any]:
     """[header, *buffers]. The buffers are views of the frame's arrays. `envelope` joins the header."""
-    buffers: list[memoryview] = []
-    try:
-        return [pack_header(sequence=sequence, **envelope, **_describe(frame, buffers)), *buffers]
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{type(frame).__name__} cannot be sent: {error}") from None
+    arrays: list[np.ndarray] = []
+    header = describe(frame, arrays)
+    return [pack_header(sequence=sequence, **envelope, **header), *map(as_bytes, arrays)]
+
+
+def describe(frame: Frame, arrays: list[np.ndarray]) -> dict[str, Any]:
+    """The frame's part of the header. Its arrays, contiguous and little-endian, are added to `arrays`."""
+    lineage, values = contents(frame)
+    declared, scalars, entries, nested = frame.arrays, {}, [], {}
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            if value.dtype not in _DTYPE_NAMES or not value.flags.c_contiguous:
+                value = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
+            if (dtype := _DTYPE_NAMES.get(value.dtype)) is None:
+                raise InputError(f"{lineage[0]} cannot be sent: {name} has the type {value.dtype}")
+            axes = declared[name].axes if name in declared else ()
+            entries.append({"name": name, "dtype": dtype, "shape": value.shape, "axes": axes})
+            arrays.append(value)
+        elif isinstance(value, Frame):
+            nested[name] = value
+        else:
+            scalars[name] = value
+    return {
+        "kind": lineage[0],
+        "bases": lineage[1:],
+        "sweep": frame.sweep,
+        "sample_index": frame.sample_index,
+        "fields": scalars,
+        "arrays": entries,
+        "frames": [{"name": name, **describe(each, arrays)} for name, each in nested.items()],
+    }
+
+
+def as_bytes(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def decode(parts: Sequence[Any], expected: type[Frame] = Frame) -> Frame:
@@ -43,9 +77,12 @@ def decode(parts: Sequence[Any], expected: type[Frame] = Frame) -> Frame:
 
 
 def pack_header(**keys: Any) -> bytes:
-    header: bytes = msgpack.packb({"version": VERSION, **keys}, default=_plain)
-    if len(header) > MAX_HEADER_BYTES:
-        raise ValueError(f"the header is past the limit of {MAX_HEADER_BYTES:,} bytes; use array fields")
+    try:
+        header: bytes = msgpack.packb({"version": VERSION, **keys}, default=_plain)
+        if len(header) > MAX_HEADER_BYTES:
+            raise ValueError(f"the header is past the limit of {MAX_HEADER_BYTES:,} bytes; use array fields")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{keys.get('kind')} cannot be sent: {error}") from None
     return header
 
 
@@ -90,19 +127,24 @@ def prepare(kind: Any) -> None:
 
 def size_of(frame: Frame) -> int:
     """Bytes in the frame's arrays, nested frames included."""
-    return sum(
-        value.nbytes if isinstance(value, np.ndarray) else size_of(value)
-        for value in contents(frame)[1].values()
-        if isinstance(value, np.ndarray | Frame)
-    )
+    size = 0
+    for value in contents(frame)[1].values():
+        if isinstance(value, np.ndarray):
+            size += value.nbytes
+        elif isinstance(value, Frame):
+            size += size_of(value)
+    return size
 
 
 def contents(frame: Frame) -> tuple[list[str], dict[str, Any]]:
     """The frame's kind and bases, and its fields but the stamp, with those of an unknown subclass."""
     kind: type = type(frame)
     lineage, names = _outline(kind)
-    lineage, extra = _FOREIGN.get(frame, (lineage, {}))
-    return lineage, {name: getattr(frame, name) for name in names} | extra
+    values = {name: getattr(frame, name) for name in names}
+    if _FOREIGN and frame in _FOREIGN:
+        lineage, extra = _FOREIGN[frame]
+        values |= extra
+    return lineage, values
 
 
 def known_kinds(base: type[Frame] = Frame) -> dict[str, type[Frame]]:
@@ -123,32 +165,6 @@ def _plain(value: Any) -> Any:
 def _outline(kind: Any) -> tuple[list[str], list[str]]:
     lineage = [each.__name__ for each in kind.__mro__ if issubclass(each, Frame)]
     return lineage, [each.name for each in fields(kind) if each.name not in _STAMP]
-
-
-def _describe(frame: Frame, buffers: list[memoryview]) -> dict[str, Any]:
-    (kind, *bases), values = contents(frame)
-    scalars, arrays, nested = {}, [], {}
-    for name, value in values.items():
-        if isinstance(value, np.ndarray):
-            value = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
-            if not _DTYPE.fullmatch(value.dtype.str):
-                raise TypeError(f"{name} has the type {value.dtype}")
-            axes = frame.arrays[name].axes if name in frame.arrays else ()
-            arrays.append({"name": name, "dtype": value.dtype.str, "shape": value.shape, "axes": axes})
-            buffers.append(value.reshape(-1).view(np.uint8).data)
-        elif isinstance(value, Frame):
-            nested[name] = value
-        else:
-            scalars[name] = value
-    frames = [{"name": name, **_describe(value, buffers)} for name, value in nested.items()]
-    return {
-        "kind": kind,
-        "bases": bases,
-        **frame.stamp,
-        "fields": scalars,
-        "arrays": arrays,
-        "frames": frames,
-    }
 
 
 def _build(header: dict[str, Any], buffers: Iterator[Any], expected: type[Frame], depth: int) -> Frame:
@@ -178,11 +194,10 @@ def _array(entry: dict[str, Any], buffer: Any, kind: Any) -> np.ndarray:
     name, shape = entry["name"], entry["shape"]
     if buffer is None:
         raise ValueError(f"no buffer for {name}")
-    if not _DTYPE.fullmatch(entry["dtype"]):
+    if (dtype := _DTYPES.get(entry["dtype"])) is None:
         raise ValueError(f"{name} has the unknown dtype {entry['dtype']!r}")
     if len(shape) > 32 or not all(type(size) is int and size >= 0 for size in shape):
         raise ValueError(f"{name} has an impossible shape")
-    dtype = np.dtype(entry["dtype"])
     spec = kind.arrays.get(name)
     if spec and (dtype != spec.dtype or tuple(entry.get("axes") or spec.axes) != spec.axes):
         raise ValueError(f"{name} must be {spec.dtype.str} with axes ({', '.join(spec.axes)})")

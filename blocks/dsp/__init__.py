@@ -1,1 +1,5 @@
 """The mathematics and the numba kernels: arrays in, arrays out."""
+
+from scattermap.blocks.dsp.numerics.cache import provide_cache
+
+provide_cache()

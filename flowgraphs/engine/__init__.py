@@ -1,1 +1,4 @@
-"""Loading and checking a graph, the ZeroMQ transport and the runners."""
+"""Checks and runs flowgraphs. docs/engine.md has the map.
+
+Each folder imports only those before it: graph, runtime, net, supervision, control.
+"""

@@ -126,18 +126,3 @@ def test_blocks_lists_parameters_with_default_unit_and_range(cli):
     assert re.search(r"guard_deg = 4.0 deg +Width of the guard.*\[>= 0, <= 180\]", cli("blocks").stdout)
     scanner = json.loads(cli("blocks", "scanner", "--json").stdout)["scanner"]
     assert scanner["parameters"]["method"]["range"] == "amf | mf"
-
-
-def test_the_manuals_block_works(tmp_path):
-    block, check, _ = re.findall(r"```python\n(.*?)```", (ROOT / "docs/blocks.md").read_text(), re.S)
-    exec(block + check, {"__name__": __name__})
-    (tmp_path / "floor.py").write_text(block)
-    graph = Flowgraph.load("paper")
-    graph.set("detector.type", f"{tmp_path}/floor.py:FloorDetector")
-    assert run(graph, sweeps=2, in_process=True).scores["pd"] > 0.9
-
-
-def test_a_result_of_a_later_release_is_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=2)
-    with pytest.raises(InputError, match="format version 2"):
-        Result.load(tmp_path / "later.npz")

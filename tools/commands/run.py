@@ -37,17 +37,19 @@ def command(
         int, typer.Option(min=0, max=65535, help="The dashboard's port; 0 takes a free one.")
     ] = 0,
 ) -> None:
-    """Run a flowgraph until its stream ends, a limit is reached, or Ctrl-C."""
+    """Run a flowgraph until its stream ends, a limit is reached, or Ctrl-C.
+
+    A second Ctrl-C ends it at once. --traceback shows the whole traceback of a block that fails.
+    """
     if port and not dashboard:
         raise InputError("--port: needs --dashboard")
-    with stop_requests() as stop_requested:
+    with stop_requests(polled=True, guarded=in_process) as stop_requested:
         from scattermap.flowgraphs import Flowgraph, start
-        from scattermap.flowgraphs.engine.control.running import stdout_to_stderr
         from scattermap.tools import run_files, terminal
 
         with ExitStack() as stack:
             if as_json:
-                stack.enter_context(stdout_to_stderr())
+                stack.enter_context(terminal.stdout_to_stderr())
             graph = Flowgraph.load(flowgraph)
             graph.override(overrides)
             if seed is not None:
@@ -61,7 +63,8 @@ def command(
                 print(f"dashboard: {stack.enter_context(serve(chain, port))}", file=sys.stderr, flush=True)
             refresh = (lambda: None) if as_json else stack.enter_context(terminal.watching(chain, flowgraph))
             summary = _follow(chain, refresh, stop_requested, seconds)
-        print(json.dumps(summary.as_dict()) if as_json else terminal.final_text(summary), flush=True)
+        whole = terminal.final_object(summary, chain.plan.system)
+        print(json.dumps(whole) if as_json else terminal.final_text(summary), flush=True)
         if out:
             for what, path in run_files.save(out, chain.plan.system, summary).items():
                 print(f"{what}: {path}", file=sys.stderr if as_json else sys.stdout)

@@ -20,8 +20,8 @@ def command(
     with stop_requests() as stop_requested:
         from scattermap.blocks import RunError
         from scattermap.flowgraphs import Flowgraph
-        from scattermap.flowgraphs.engine.control.running import stdout_to_stderr
         from scattermap.tools.soak import report_text, soak
+        from scattermap.tools.terminal import stdout_to_stderr
 
         with stdout_to_stderr():
             graph = Flowgraph.load(flowgraph)

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from math import inf
@@ -10,7 +9,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, Self
 
-from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings
+from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings, Source
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.wire import size_of
 from scattermap.flowgraphs.engine.control.server import serving
@@ -18,9 +17,9 @@ from scattermap.flowgraphs.engine.graph import values
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 from scattermap.flowgraphs.engine.graph.plan import Plan, make_plan
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
-from scattermap.flowgraphs.engine.runtime.context import Change, Message
 from scattermap.flowgraphs.engine.runtime.emitter import MAX_TAP_BYTES
-from scattermap.flowgraphs.engine.runtime.job import Role
+from scattermap.flowgraphs.engine.runtime.messages import Alter, Change, Role, Tap
+from scattermap.flowgraphs.engine.runtime.packing import pack
 from scattermap.flowgraphs.engine.supervision.collector import AnyFrame, newest
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 from scattermap.flowgraphs.engine.supervision.supervisor import Supervisor
@@ -86,16 +85,16 @@ class Chain:
         """
         self._supervisor.asked_at[kind.__name__] = time.monotonic()
         with self._supervisor.lock:
-            return newest(self._supervisor.results.frames(), kind)
+            return newest(self._supervisor.collector.frames(), kind)
 
     def history(self) -> list[Score]:
         """The newest scores, oldest first."""
         with self._supervisor.lock:
-            return list(self._supervisor.results.history)
+            return list(self._supervisor.collector.history)
 
     def events(self) -> list[Event]:
         with self._supervisor.lock:
-            return list(self._supervisor.results.events)
+            return list(self._supervisor.collector.events)
 
     def params(self) -> dict[str, dict[str, Any]]:
         """The current value of every parameter, by block, and of the tables "system" and "run"."""
@@ -122,8 +121,7 @@ class Chain:
             self.plan.blocks[name].Params.parse(graph.blocks[name].params, name)
             plan, field = replace(self.plan, graph=graph), rest.partition(".")[0]
             params = self._supervisor.portable(Role.of(plan, name)).params
-            undo = {"do": "retune", "params": {field: self.params()[name][field]}}
-            return self._change(plan, name, {"do": "retune", "params": {field: params[field]}}, undo)
+            return self._change(plan, name, {field: params[field]}, {field: self.params()[name][field]})
 
     def override(self, setting: str) -> Change:
         """`set`, from a KEY=VALUE text."""
@@ -141,103 +139,103 @@ class Chain:
             graph.override(f"{name}.{text}" for text in settings)
             graph.blocks[name].params |= params
             plan = self._replanned(graph, name)
-            order, undo = (
-                {"do": "replace", "role": self._supervisor.portable(Role.of(each, name))}
-                for each in (plan, self.plan)
-            )
-            return self._change(plan, name, order, undo)
+            new, old = (self._supervisor.portable(Role.of(each, name)) for each in (plan, self.plan))
+            return self._change(plan, name, new, old)
 
     def tap(self, edge: str, count: int = 1, timeout: float = 10.0) -> list[Frame]:
         """Copies of the next `count` frames that leave "BLOCK.PORT"; fewer if time or the run ends first."""
-        name, port = self._output(edge)
+        start = edge.partition("->")[0].strip()
+        ports = [f"{name}.{port}" for name, block in self.plan.blocks.items() for port in block.outputs]
+        if start not in ports:
+            raise InputError(f"{start}: no such output; {suggest(start, ports)}")
         if not 1 <= count <= MAX_TAP_FRAMES:
             raise InputError(f"count: should be from 1 to {MAX_TAP_FRAMES} (got {count})")
-        deadline, seats = time.monotonic() + timeout, self.plan.layout.seats_of(name)
+        (name, _, port), deadline, room = start.partition("."), time.monotonic() + timeout, MAX_TAP_BYTES
         self._await_start(deadline)
         frames: list[Frame] = []
         with self._supervisor.request() as (request, answers):
-            orders = [{"do": "tap", "seat": seat.name, "request": request, "port": port} for seat in seats]
-            self._send(order | {"count": count} for order in orders)
-            room = MAX_TAP_BYTES
+            for instance in self.plan.layout.instances_of(name):
+                self._supervisor.send(Tap(instance.name, request, port, count))
             while len(frames) < count and room > 0 and (frame := self._next(answers, deadline)):
                 frames.append(frame)
                 room -= size_of(frame)
-            self._send(order | {"count": 0} for order in orders)
+            for instance in self.plan.layout.instances_of(name):
+                self._supervisor.send(Tap(instance.name, request, port, 0))
         return sorted(frames, key=lambda frame: frame.sweep)
 
     def _run(self, resources: ExitStack) -> None:
+        outcome: Summary | BaseException
         try:
-            with resources, self._supervisor.warnings.gathering(self.plan.modules):
-                self._supervisor.run()
-            self._outcome = self._supervisor.summary()
+            with resources:
+                outcome = self._supervisor.run()
         except BaseException as error:
-            self._outcome = error
-        finally:
-            self._over.set()
+            outcome = error
+        self._outcome = self._outcome or outcome
+        self._over.set()
 
     def _await_end(self, timeout: float | None) -> bool:
         deadline = time.monotonic() + (inf if timeout is None else timeout)
         while not self._over.wait(max(min(deadline - time.monotonic(), _REPEAT_S), 0)):
             if name := self._supervisor.stuck_block():
-                self._outcome = RunError(f"block '{name}' hangs, and cannot be ended within this process")
+                self._outcome = RunError(
+                    f"block '{name}' hangs past run.drain_s, and cannot be ended within this process"
+                )
                 self._over.set()
             elif time.monotonic() >= deadline:
                 return False
         return True
 
-    def _output(self, edge: str) -> tuple[str, str]:
-        start = edge.partition("->")[0].strip()
-        ports = [f"{name}.{port}" for name, block in self.plan.blocks.items() for port in block.outputs]
-        if start not in ports:
-            raise InputError(f"{start}: no such output; {suggest(start, ports)}")
-        name, _, port = start.partition(".")
-        return name, port
-
     def _replanned(self, graph: Flowgraph, name: str) -> Plan:
         before = self.plan
         plan = make_plan(graph, {other: block for other, block in before.blocks.items() if other != name})
-        ends = [[(edge.source, edge.target) for edge in each.edges] for each in (before, plan)]
-        if ends[0] != ends[1] or _is_source(plan, name) != _is_source(before, name):
+        old, new = (
+            ([(edge.source, edge.target) for edge in each.edges], isinstance(each.blocks[name], Source))
+            for each in (before, plan)
+        )
+        if old != new:
             wired = ", ".join(str(edge) for edge in before.edges if name in (edge.source, edge.target))
             raise InputError(f"{name}: the new block must take over every edge of the old one: {wired}")
+        if pack(plan.graph.system) != pack(before.graph.system):
+            raise InputError(f"{name}: its files imply another [system], which is fixed while the chain runs")
         return replace(plan, layout=before.layout)
 
     def _adopt(self, plan: Plan) -> None:
         with self._supervisor.lock:
             self._supervisor.monitor.plan = plan
 
-    def _change(self, plan: Plan, name: str, order: Message, undo: Message) -> Change:
+    def _change(
+        self, plan: Plan, name: str, change: dict[str, Any] | Role, undo: dict[str, Any] | Role
+    ) -> Change:
         """All replicas change, or none does."""
-        self._await_start(None)
-        accepted: dict[str, Message] = {}
-        for seat in plan.layout.seats_of(name):
-            reply = self._ask(seat.name, order)
-            if "refused" in reply:
+        self._await_start(inf)
+        accepted: dict[str, Change] = {}
+        for instance in plan.layout.instances_of(name):
+            if isinstance(answer := self._ask(instance.name, change), str):
                 for changed in accepted:
                     self._ask(changed, undo)
-                raise InputError(reply["refused"])
-            accepted[seat.name] = reply
+                raise InputError(answer)
+            accepted[instance.name] = Change(*answer)
         self._adopt(plan)
-        replies = accepted.values()
-        return Change(max(each["sweep"] for each in replies), sum(each["frame"] for each in replies))
+        return Change(
+            max(each.sweep for each in accepted.values()), sum(each.frame for each in accepted.values())
+        )
 
-    def _ask(self, seat: str, order: Message) -> Message:
-        """The order is repeated, as a link may lose it or the process be restarted. It is obeyed once."""
+    def _ask(self, instance: str, change: dict[str, Any] | Role) -> Any:
+        """The order is repeated, as a link may lose it or the process be restarted."""
         with self._supervisor.request() as (request, answers):
             while not self._over.is_set():
-                self._supervisor.send(order | {"seat": seat, "request": request})
-                if reply := self._next(answers, time.monotonic() + _REPEAT_S):
-                    return dict(reply)
+                self._supervisor.send(Alter(instance, request, change))
+                if answer := self._next(answers, time.monotonic() + _REPEAT_S):
+                    return answer
         raise RunError("the run has ended")
 
-    def _send(self, orders: Iterable[Message]) -> None:
-        for order in orders:
-            self._supervisor.send(order)
-
-    def _await_start(self, deadline: float | None) -> None:
-        while not self._supervisor.monitor.ready and not self._over.wait(_POLL_S):
-            if deadline is not None and time.monotonic() > deadline:
-                return
+    def _await_start(self, deadline: float) -> None:
+        while (
+            not self._supervisor.monitor.began
+            and not self._over.wait(_POLL_S)
+            and time.monotonic() < deadline
+        ):
+            pass
 
     def _next(self, answers: SimpleQueue[Any], deadline: float) -> Any:
         while True:
@@ -246,7 +244,3 @@ class Chain:
             except Empty:
                 if self._over.is_set() or time.monotonic() > deadline:
                     return None
-
-
-def _is_source(plan: Plan, name: str) -> bool:
-    return hasattr(plan.blocks[name], "produce")

@@ -9,9 +9,9 @@ from scattermap.blocks import Block, Frame, InputError, RunError
 from scattermap.blocks.core import wire
 from scattermap.flowgraphs.engine.control import server as control
 from scattermap.flowgraphs.engine.graph import catalog, values
-from scattermap.flowgraphs.engine.net import messages
 from scattermap.flowgraphs.engine.net.folders import run_folders
-from scattermap.flowgraphs.engine.runtime.context import Change
+from scattermap.flowgraphs.engine.runtime.messages import Change
+from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
 # A change waits for the block to finish its frame, and for a new block to compile and start.
 ANSWER_TIMEOUT_S = 150.0
@@ -66,9 +66,9 @@ class Remote:
             with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as stream:
                 client.settimeout(timeout)
                 client.connect(str(self._path))
-                client.sendall(messages.pack(request))
+                client.sendall(pack(request))
                 client.shutdown(socket.SHUT_WR)
-                reply = messages.unpack(stream.read())
+                reply = unpack(stream.read())
         except TimeoutError:
             raise RunError(f"the chain of process {self.pid} has not answered in {timeout:g} s") from None
         except (OSError, ValueError):

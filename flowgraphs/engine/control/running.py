@@ -1,9 +1,7 @@
 """Starts a flowgraph under either runner."""
 
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack
 from pathlib import Path
 
 from scattermap.blocks import InputError
@@ -12,8 +10,8 @@ from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.net.folders import run_folder
 from scattermap.flowgraphs.engine.runtime.context import OnFrame
-from scattermap.flowgraphs.engine.supervision.local import LocalRunner
-from scattermap.flowgraphs.engine.supervision.processes import ProcessRunner
+from scattermap.flowgraphs.engine.supervision.local_runner import LocalRunner
+from scattermap.flowgraphs.engine.supervision.process_runner import ProcessRunner
 from scattermap.flowgraphs.engine.supervision.spawning import CHILD_VARIABLE
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 
@@ -29,10 +27,7 @@ def run(
     With `in_process` the blocks run on the calling thread, and `on_frame(block, frame)` sees each output.
     """
     if in_process:
-        runner = LocalRunner(_checked(graph, sweeps), sweeps, on_frame)
-        with runner.warnings.gathering(runner.plan.modules):
-            runner.run()
-        return runner.summary()
+        return LocalRunner(_checked(graph, sweeps), sweeps, on_frame).run()
     if on_frame:
         raise InputError("on_frame needs in_process=True")
     with start(graph, sweeps) as chain:
@@ -50,21 +45,6 @@ def start(graph: Flowgraph | str | Path, sweeps: int | None = None, in_process: 
             LocalRunner(plan, sweeps) if in_process else ProcessRunner(plan, sweeps, folder, resources)
         )
         return Chain(supervisor, folder, resources)
-
-
-@contextmanager
-def stdout_to_stderr() -> Iterator[None]:
-    """Whatever is printed meanwhile, by Python or by a C library, goes to standard error."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
 
 
 def _checked(graph: Flowgraph | str | Path, sweeps: int | None) -> Plan:

@@ -5,14 +5,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scattermap.blocks import InputError, RunError
 from scattermap.blocks.core import wire
-from scattermap.flowgraphs.engine.net import messages
-
-if TYPE_CHECKING:
-    from scattermap.flowgraphs.engine.control.chain import Chain
+from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
 VERSION = 1
 SOCKET_NAME = "control"
@@ -23,7 +20,7 @@ _CALLS = ("status", "params", "set", "override", "replace", "tap", "stop")
 
 
 @contextmanager
-def serving(chain: "Chain", folder: Path) -> Iterator[None]:
+def serving(chain: object, folder: Path) -> Iterator[None]:
     """One request for each connection, each on a thread of its own, so that none can stall the chain."""
     path, closing = folder / SOCKET_NAME, threading.Event()
     with socket.socket(socket.AF_UNIX) as server:
@@ -40,26 +37,26 @@ def serving(chain: "Chain", folder: Path) -> Iterator[None]:
                 waker.connect(str(path))
 
 
-def _accept(server: socket.socket, chain: "Chain", closing: threading.Event) -> None:
+def _accept(server: socket.socket, chain: object, closing: threading.Event) -> None:
     with suppress(OSError):
         while not closing.is_set():
             threading.Thread(target=_answer, args=[server.accept()[0], chain], daemon=True).start()
 
 
-def _answer(client: socket.socket, chain: "Chain") -> None:
+def _answer(client: socket.socket, chain: object) -> None:
     with suppress(OSError), client, client.makefile("rb") as stream:
         client.settimeout(TIMEOUT_S)
         request = stream.read(MAX_REQUEST_BYTES)
         try:
-            reply = messages.pack({"result": _perform(chain, messages.unpack(request))})
+            reply = pack({"result": _perform(chain, unpack(request))})
         except (InputError, RunError) as error:
-            reply = messages.pack({"error": str(error), "bad_input": isinstance(error, InputError)})
+            reply = pack({"error": str(error), "bad_input": isinstance(error, InputError)})
         except (ValueError, TypeError, KeyError, AttributeError) as error:
-            reply = messages.pack({"error": f"malformed request: {error}", "bad_input": True})
+            reply = pack({"error": f"malformed request: {error}", "bad_input": True})
         client.sendall(reply)
 
 
-def _perform(chain: "Chain", request: dict[str, Any]) -> Any:
+def _perform(chain: object, request: dict[str, Any]) -> Any:
     if request["version"] != VERSION or request["call"] not in _CALLS:
         raise InputError("the chain is run by a release that does not know this request")
     result = getattr(chain, request["call"])(*request["arguments"], **request["keywords"])

@@ -89,7 +89,7 @@ def _look_up(reference: str) -> Any:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{place}: cannot be loaded: {explain(error)}") from None
+        raise InputError(f"{place}: cannot be loaded: {explain(error)}") from error
     if not hasattr(module, name):
         raise InputError(f"{place} has no class '{name}'; {suggest(name, _blocks_in(module))}")
     return getattr(module, name)
@@ -107,7 +107,7 @@ def _named_block(name: str) -> Any:
     try:
         return offered[name].load()
     except Exception as error:
-        raise InputError(f"the entry point '{name}' cannot be loaded: {explain(error)}") from None
+        raise InputError(f"the entry point '{name}' cannot be loaded: {explain(error)}") from error
 
 
 @cache

@@ -1,16 +1,14 @@
 """Flowgraphs in TOML."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scattermap.blocks import Frame, InputError, System
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.files.text import read_toml
 from scattermap.flowgraphs.engine.graph import catalog, values
+from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.tables import Edge, RunSettings
-
-if TYPE_CHECKING:
-    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 
 VERSION = 1
 MAX_EDGES = 1024
@@ -21,7 +19,7 @@ _KEYS |= dict.fromkeys(("system", "run", "blocks", "place", "hosts"), dict)
 _WORDS: dict[type, str] = {str: "text", list: "a list", dict: "a table"}
 
 
-def read_into(graph: "Flowgraph", path: Path) -> None:
+def read_into(graph: Description, path: Path) -> None:
     """Apply the file to `graph`, after the files that it extends."""
     lineage: list[tuple[Path, dict[str, Any]]] = []
     while True:
@@ -43,7 +41,7 @@ def read_into(graph: "Flowgraph", path: Path) -> None:
             raise InputError(f"{path}: {error}") from None
 
 
-def to_toml(graph: "Flowgraph") -> str:
+def to_toml(graph: Description) -> str:
     import tomli_w
 
     blocks = {
@@ -77,7 +75,7 @@ def _check_keys(document: dict[str, Any]) -> None:
         raise InputError(f"edges: a flowgraph is limited to {MAX_EDGES}")
 
 
-def _apply(graph: "Flowgraph", document: dict[str, Any], folder: Path) -> None:
+def _apply(graph: Description, document: dict[str, Any], folder: Path) -> None:
     for item in map(str, document.get("remove", ())):
         if "->" in item:
             edge = Edge.parse(item)
@@ -96,7 +94,7 @@ def _apply(graph: "Flowgraph", document: dict[str, Any], folder: Path) -> None:
     _add_edges(graph, [Edge.parse(written) for written in document.get("edges", ())])
 
 
-def _apply_block(graph: "Flowgraph", name: str, table: dict[str, Any], folder: Path) -> None:
+def _apply_block(graph: Description, name: str, table: dict[str, Any], folder: Path) -> None:
     kind = table.pop("type", None)
     if kind is None and name not in graph.blocks:
         hint = f", or an inherited name; {suggest(name, graph.blocks)}" if graph.blocks else ""
@@ -112,13 +110,13 @@ def _apply_block(graph: "Flowgraph", name: str, table: dict[str, Any], folder: P
     spec.params |= {key: values.beside(folder, declared, key, value) for key, value in table.items()}
 
 
-def _add_edges(graph: "Flowgraph", edges: list[Edge]) -> None:
+def _add_edges(graph: Description, edges: list[Edge]) -> None:
     """A new edge displaces the inherited one into the same input, unless that input takes any number."""
     taken = {edge.end for edge in edges if not _takes_anything(graph, edge)}
     kept = [edge for edge in graph.edges if edge.end not in taken and edge not in edges]
     graph.edges = kept + list(dict.fromkeys(edges))
 
 
-def _takes_anything(graph: "Flowgraph", edge: Edge) -> bool:
+def _takes_anything(graph: Description, edge: Edge) -> bool:
     spec = graph.blocks.get(edge.target)
     return spec is not None and catalog.find_block(spec.type).inputs.get(edge.input) is Frame

@@ -1,17 +1,15 @@
-"""Where each block runs, and the lanes that carry each edge."""
+"""Where each block runs, and the links that carry each edge."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from scattermap.blocks import Block, InputError, Samples, Source
 from scattermap.blocks.core.errors import suggest
+from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.tables import Edge, Placement
 from scattermap.flowgraphs.engine.graph.wiring import downstream
-
-if TYPE_CHECKING:
-    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 
 MAIN = "main"
 MAX_PROCESSES = 128
@@ -21,7 +19,7 @@ CHUNKS_IN_QUEUE = 64
 _ADDRESS = re.compile(r"([A-Za-z0-9][\w.-]*):([0-9]{1,5})")
 
 
-class Seat(NamedTuple):
+class Instance(NamedTuple):
     """One running copy of a block: "scanner", or "scanner#2" among replicas."""
 
     name: str
@@ -30,8 +28,9 @@ class Seat(NamedTuple):
     host: str
 
 
-class Lane(NamedTuple):
-    """The share of an edge that runs between two seats."""
+@dataclass(frozen=True)
+class Link:
+    """The share of an edge that runs between two instances."""
 
     number: int
     edge: int
@@ -49,18 +48,23 @@ class Address(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    seats: dict[str, Seat]
-    lanes: list[Lane]
+    instances: dict[str, Instance]
+    links: list[Link]
     hosts: dict[str, Address]
     """Empty when everything runs on one machine."""
+    behind_stream: set[str]
+    """The blocks behind one that keeps up with a stream. They get the time that the stream leaves."""
 
     @property
     def processes(self) -> dict[str, str]:
         """The host of each process."""
-        return {seat.process: seat.host for seat in self.seats.values()}
+        return {instance.process: instance.host for instance in self.instances.values()}
 
-    def seats_of(self, block: str) -> list[Seat]:
-        return [seat for seat in self.seats.values() if seat.block == block]
+    def instances_of(self, block: str) -> list[Instance]:
+        return [instance for instance in self.instances.values() if instance.block == block]
+
+    def links_of(self, edge: int) -> list[int]:
+        return [link.number for link in self.links if link.edge == edge]
 
     def address_of(self, process: str) -> Address:
         """A host's processes listen on the ports that follow its own."""
@@ -69,26 +73,26 @@ class Layout:
         return Address(self.hosts[host].host, self.hosts[host].port + 1 + neighbours.index(process))
 
 
-def make_layout(graph: "Flowgraph", blocks: Mapping[str, Block]) -> Layout:
+def make_layout(graph: Description, blocks: Mapping[str, Block]) -> Layout:
     hosts = {name: parse_address(name, text) for name, text in graph.hosts.items()}
-    seats = {name: _seats(name, graph, hosts) for name in blocks}
-    for name, copies in seats.items():
+    instances = {name: _instances(name, graph, hosts) for name in blocks}
+    for name, copies in instances.items():
         if len(copies) > 1:
-            _check_replicas(name, blocks, graph.edges, seats)
+            _check_replicas(name, blocks, graph.edges, instances)
     skipping = [name for name, block in blocks.items() if block.keeps_up]
-    fresh = {*skipping, *downstream(blocks, graph.edges, skipping)}
-    lanes: list[Lane] = []
+    behind = downstream(blocks, graph.edges, skipping)
+    links: list[Link] = []
     for number, edge in enumerate(graph.edges):
         is_stream = issubclass(blocks[edge.source].outputs[edge.output], Samples)
-        is_short = edge.source in fresh and edge.input not in blocks[edge.target].feedback
+        is_short = edge.source in {*skipping, *behind} and edge.input not in blocks[edge.target].feedback
         frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else 1 if is_short else FRAMES_IN_QUEUE)
         bounds = edge.queue.overflow == "drop", frames, int(edge.queue.megabytes * 2**20)
-        for sender in seats[edge.source]:
-            for receiver in seats[edge.target]:
-                lanes.append(Lane(len(lanes), number, sender.name, receiver.name, *bounds))
-    flat = {seat.name: seat for copies in seats.values() for seat in copies}
-    spread = any(seat.host != MAIN for seat in flat.values())
-    layout = Layout(flat, lanes, hosts if spread else {})
+        for sender in instances[edge.source]:
+            for receiver in instances[edge.target]:
+                links.append(Link(len(links), number, sender.name, receiver.name, *bounds))
+    flat = {instance.name: instance for copies in instances.values() for instance in copies}
+    spread = any(instance.host != MAIN for instance in flat.values())
+    layout = Layout(flat, links, hosts if spread else {}, behind)
     _check_processes(layout)
     return layout
 
@@ -100,7 +104,7 @@ def parse_address(name: str, text: object) -> Address:
     return Address(match[1], int(match[2]))
 
 
-def _seats(name: str, graph: "Flowgraph", hosts: Mapping[str, Address]) -> list[Seat]:
+def _instances(name: str, graph: Description, hosts: Mapping[str, Address]) -> list[Instance]:
     place = Placement.parse(graph.place.get(name, {}), f"place.{name}")
     for host in place.hosts:
         if host != MAIN and host not in hosts:
@@ -113,20 +117,20 @@ def _seats(name: str, graph: "Flowgraph", hosts: Mapping[str, Address]) -> list[
             )
     suffixes = [f"#{index + 1}" for index in range(len(place.hosts))] if len(place.hosts) > 1 else [""]
     return [
-        Seat(name + suffix, name, (place.process or name) + suffix, host)
+        Instance(name + suffix, name, (place.process or name) + suffix, host)
         for suffix, host in zip(suffixes, place.hosts, strict=True)
     ]
 
 
 def _check_replicas(
-    name: str, blocks: Mapping[str, Block], edges: list[Edge], seats: Mapping[str, list[Seat]]
+    name: str, blocks: Mapping[str, Block], edges: list[Edge], instances: Mapping[str, list[Instance]]
 ) -> None:
     feeders = [edge.source for edge in edges if edge.target == name]
     if not blocks[name].stateless or isinstance(blocks[name], Source):
         raise InputError(f"place.{name}: the block keeps state between frames, so it cannot be replicated")
     if len(feeders) != 1:
         raise InputError(f"place.{name}: a replicated block must have exactly one edge into it")
-    if len(seats[feeders[0]]) > 1:
+    if len(instances[feeders[0]]) > 1:
         raise InputError(f"place.{name}: cannot be replicated straight after {feeders[0]}, which is too")
 
 
@@ -134,9 +138,9 @@ def _check_processes(layout: Layout) -> None:
     processes = layout.processes
     if len(processes) > MAX_PROCESSES:
         raise InputError(f"place: {len(processes)} processes are past the limit of {MAX_PROCESSES}")
-    for seat in layout.seats.values():
-        if processes[seat.process] != seat.host:
-            raise InputError(f"place.{seat.block}: the process '{seat.process}' is on two hosts")
+    for instance in layout.instances.values():
+        if processes[instance.process] != instance.host:
+            raise InputError(f"place.{instance.block}: the process '{instance.process}' is on two hosts")
     taken: dict[Address, str] = {}
     listeners = [(host, layout.address_of(name)) for name, host in processes.items() if layout.hosts]
     for host, address in [*layout.hosts.items(), *listeners]:

@@ -3,22 +3,22 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 from scattermap.blocks import Block, InputError, Source, System
 from scattermap.flowgraphs.engine.graph import catalog, wiring
+from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.failures import refusal
 from scattermap.flowgraphs.engine.graph.placement import Layout, make_layout
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
 from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 
-if TYPE_CHECKING:
-    from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
+AnyGraph = TypeVar("AnyGraph", bound=Description)
 
 
 @dataclass(frozen=True)
-class Plan:
-    graph: "Flowgraph"
+class Plan(Generic[AnyGraph]):
+    graph: AnyGraph
     """A copy of the graph, in which every edge has followed its swapped blocks."""
     system: System
     run: RunSettings
@@ -27,10 +27,6 @@ class Plan:
     layout: Layout
     warnings: list[str]
     """What was logged during the check."""
-
-    @property
-    def modules(self) -> set[str]:
-        return {type(block).__module__ for block in self.blocks.values()}
 
     @property
     def edges(self) -> list[Edge]:
@@ -46,19 +42,19 @@ class Plan:
         )
 
 
-def make_plan(graph: "Flowgraph", built: Mapping[str, Block] | None = None) -> Plan:
+def make_plan(graph: AnyGraph, built: Mapping[str, Block] | None = None) -> Plan[AnyGraph]:
     """`built` holds blocks that need not be built again."""
     log = WarningLog()
-    with log.gathering(catalog.find_block(spec.type).__module__ for spec in graph.blocks.values()):
+    with log.gathering(graph.blocks.values()):
         return _plan(graph.copy(), built or {}, log.texts)
 
 
-def _plan(graph: "Flowgraph", built: Mapping[str, Block], warnings: list[str]) -> Plan:
+def _plan(graph: AnyGraph, built: Mapping[str, Block], warnings: list[str]) -> Plan[AnyGraph]:
     for name, spec in graph.blocks.items():
         kind = catalog.find_block(spec.type)
         with _refusing(name, spec):
             implied = kind.implied_system(kind.Params.parse(spec.params, name), graph.system)
-        graph.system = implied | graph.system
+        graph.system = graph.system | implied
     system = System.parse(graph.system, "system")
     run = RunSettings.parse(graph.run, "run")
     _ = system.sounding  # Bad pilots are refused now, not by the first block that uses them.
@@ -75,9 +71,13 @@ def _plan(graph: "Flowgraph", built: Mapping[str, Block], warnings: list[str]) -
         block.connected = {edge.output for edge in graph.edges if edge.source == name} | {
             edge.input for edge in graph.edges if edge.target == name
         }
-    live = [name for name, block in blocks.items() if isinstance(block, Source) and block.live]
-    for name in wiring.downstream(blocks, graph.edges, live):
-        blocks[name].live_input = True
+        if isinstance(block, Source) and block.live:
+            for reader in wiring.downstream(blocks, graph.edges, [name]):
+                blocks[reader].live_input = True
+    for name, block in blocks.items():
+        block.reader_keeps_up = any(
+            blocks[each].keeps_up for each in wiring.downstream(blocks, graph.edges, [name])
+        )
     return Plan(graph, system, run, blocks, make_layout(graph, blocks), warnings)
 
 

@@ -10,6 +10,7 @@ class RunSettings(Settings):
     pace: float = param(0.0, "Sweeps a second; 0 is as fast as possible", unit="1/s", ge=0)
     restart_limit: int = param(5, "Restarts of one process with no quiet minute between them", ge=0)
     hang_s: float = param(1.5, "A block that is silent for this long is restarted; 0 never", unit="s", ge=0)
+    drain_s: float = param(10.0, "A stop waits no longer for the next frame to move", unit="s", gt=0)
     max_frame_mb: float = param(512.0, "A larger frame is counted and skipped", unit="MiB", gt=0, le=2047)
     link_timeout_s: float = param(120.0, "A host that is silent for this long ends the run", unit="s", gt=0)
     key_file: str = param("", "The key file for several hosts; by default the user's own", path=True)
@@ -37,6 +38,10 @@ class Queue(Settings):
 class BlockSpec:
     type: str | type[Block]
     params: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def type_name(self) -> str:
+        return self.type if isinstance(self.type, str) else self.type.__name__
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from scattermap.flowgraphs.engine.graph.catalog import find_block
+from scattermap.flowgraphs.engine.graph.tables import BlockSpec
+
 # Enough for a doubt about each user and each antenna of a large array, and still small in a status.
 MAX_WARNINGS = 100
 MAX_CHARACTERS = 1000
@@ -20,8 +23,9 @@ class WarningLog(logging.Handler):
         self.texts = list(texts)
 
     @contextmanager
-    def gathering(self, modules: Iterable[str]) -> Iterator[None]:
-        """Listen to Scattermap's loggers, and to those of the `modules` that define blocks."""
+    def gathering(self, blocks: Iterable[BlockSpec]) -> Iterator[None]:
+        """Listen to Scattermap's loggers, and to those of the modules that define `blocks`."""
+        modules = (find_block(spec.type).__module__ for spec in blocks)
         loggers = {logging.getLogger(name.partition(".")[0]) for name in ("scattermap", *modules)}
         token = _current.set(self)
         for logger in loggers:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import stat
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from pathlib import Path
 import psutil
 
 from scattermap.blocks import InputError
+from scattermap.blocks.dsp.numerics.cache import is_private, temporary_folder
 
 # A socket's whole path is limited to about 100 bytes.
 MAX_BASE_BYTES = 72
@@ -18,21 +18,18 @@ MAX_BASE_BYTES = 72
 
 def base_folder() -> Path:
     """The same in every terminal of one user, so that `scattermap ctl` finds the runs."""
-    temporary = "/tmp" if os.access("/tmp", os.W_OK) else tempfile.gettempdir()
-    base = Path(
-        os.environ.get("SCATTERMAP_RUNTIME_DIR") or f"{temporary}/scattermap-{os.getuid()}"
-    ).absolute()
-    advice = "set SCATTERMAP_RUNTIME_DIR to another folder"
-    if len(bytes(base)) > MAX_BASE_BYTES:
-        raise InputError(f"{base}: too long a path for sockets; {advice}")
+    given = os.environ.get("SCATTERMAP_RUNTIME_DIR")
+    base = Path(given or f"{temporary_folder()}/scattermap-{os.getuid()}").absolute()
     try:
-        base.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = base.lstat()
+        if len(bytes(base)) > MAX_BASE_BYTES:
+            cause: str | None = "too long a path for sockets"
+        elif is_private(base):
+            return base
+        else:
+            cause = "must be a folder that is yours and that only you can write"
     except OSError as error:
-        raise InputError(f"{base}: {error.strerror}; {advice}") from None
-    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o022:
-        raise InputError(f"{base}: must be a folder that is yours and that only you can write; {advice}")
-    return base
+        cause = error.strerror
+    raise InputError(f"{base}: {cause}; set SCATTERMAP_RUNTIME_DIR to another folder")
 
 
 def run_folders() -> dict[Path, int]:

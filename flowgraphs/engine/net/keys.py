@@ -24,7 +24,9 @@ class Keys(NamedTuple):
 def key_path(given: str | Path | None = None) -> Path:
     if given:
         return Path(given).expanduser()
-    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "scattermap" / "keys.toml"
+    return Path(
+        os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "scattermap", "keys.toml"
+    )
 
 
 def make_keys(path: Path) -> None:

@@ -2,7 +2,6 @@
 
 import socket as stdlib_socket
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +15,6 @@ RECONNECT_MS = 25
 HEARTBEAT_MS = 500
 LINK_DEAD_MS = 3000
 CONNECT_TIMEOUT_MS = 1000
-SEND_BUFFER_BYTES = 2**19
 # So that a flood on one socket cannot keep a process from its work.
 MAX_BATCH = 256
 
@@ -109,18 +107,6 @@ def _watch_link(link: "zmq.Socket[bytes]") -> None:
 def cannot_listen(address: Address, error: OSError | zmq.ZMQError) -> InputError:
     cause = str(error.strerror).partition(" (addr")[0]
     return InputError(f"hosts: cannot listen on {address.host}:{address.port}: {cause}")
-
-
-def widen(link: "zmq.Socket[bytes]", received: zmq.Frame) -> None:
-    """Let the ipc connection that `received` came over take a large frame in few writes.
-
-    ZeroMQ's own option for this reaches only tcp, which sizes its buffers by itself.
-    """
-    if link.mechanism != zmq.CURVE:
-        with suppress(OSError, zmq.ZMQError):
-            descriptor = received.get(zmq.SRCFD)
-            with stdlib_socket.fromfd(descriptor, stdlib_socket.AF_UNIX, stdlib_socket.SOCK_STREAM) as raw:
-                raw.setsockopt(stdlib_socket.SOL_SOCKET, stdlib_socket.SO_SNDBUF, SEND_BUFFER_BYTES)
 
 
 def try_send(link: "zmq.Socket[bytes]", parts: Sequence[Any]) -> bool:

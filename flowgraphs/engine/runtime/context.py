@@ -1,46 +1,29 @@
 """What the blocks of one process share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import TypeAlias
 
 from scattermap.blocks import Frame, System
-from scattermap.flowgraphs.engine.graph.tables import RunSettings
-from scattermap.flowgraphs.engine.runtime.counts import Pulse
+from scattermap.flowgraphs.engine.runtime.messages import RunState
+from scattermap.flowgraphs.engine.runtime.packing import Message
+from scattermap.flowgraphs.engine.runtime.watchdog import Heartbeat
 
-Message: TypeAlias = dict[str, Any]
 OnFrame: TypeAlias = Callable[[str, Frame], object]
-
-
-class Change(NamedTuple):
-    """From where a change holds."""
-
-    sweep: int
-    """The first sweep that is handled wholly in the new way."""
-    frame: int
-    """How many frames the block had sent when it accepted the change."""
-
-
-class Post(Protocol):
-    """Sends a message to the supervisor."""
-
-    def __call__(self, message: Message, frame: Frame | None = None) -> None: ...
 
 
 @dataclass
 class Context:
     system: System
-    run: RunSettings
     sweeps: int | None
-    pulse: Pulse
-    post: Post
+    max_frame_bytes: float
+    state: RunState
+    heartbeat: Heartbeat
+    post: Callable[[Message], None]
+    """Sends a message to the supervisor."""
     on_frame: OnFrame | None = None
     folder: Path | None = None
-    going: bool = False
-    """Every block has started, so sources may produce."""
-    stopping: bool = False
-    limit_reached: bool = False
-    """Some block has made a frame past the last sweep."""
-    watched: Sequence[str] = ()
-    """The frame types that someone has lately asked the supervisor for."""
+    """Where checkpoints are kept, if the process can be restarted."""
+    stream_until: float = 0.0
+    """Until this time, a block that keeps up with a stream leaves the process to the stream."""

@@ -6,60 +6,52 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-LEDGER_BYTES = 2**18
+from scattermap.flowgraphs.engine.runtime.watchdog import Heartbeat
 
-_Tally = TypeVar("_Tally", bound=ctypes.Structure)
+# Room for the counts of 256 blocks and of both ends of some thousands of links.
+FILE_BYTES = 2**18
 
-
-def _fields(kind: Any, *names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names]
-
-
-class Pulse(ctypes.Structure):
-    """How the keeper of a process tells work from a hang."""
-
-    _fields_ = _fields(ctypes.c_int64, "beats", "lenient", "patient") + _fields(ctypes.c_double, "longest_s")
+_Counts = TypeVar("_Counts", bound=ctypes.Structure)
 
 
-class SeatTally(ctypes.Structure):
+class NodeCounts(ctypes.Structure):
     _fields_ = [
-        *_fields(ctypes.c_int64, "lives", "ended", "frames_in", "frames_out", "sweeps", "next_sweep"),
-        *_fields(ctypes.c_int64, "last_sweep", "last_sample", "held", "lost", "malformed", "oversized"),
-        *_fields(ctypes.c_double, "waiting_input_s", "working_s", "waiting_output_s"),
-        *_fields(ctypes.c_double, "first_sweep_at", "last_sweep_at"),
+        *((name, ctypes.c_int64) for name in ("lives", "ended", "frames_in", "frames_out", "reported")),
+        *((name, ctypes.c_int64) for name in ("sweeps", "next_sweep", "last_sweep", "last_sample")),
+        *((name, ctypes.c_int64) for name in ("held", "lost", "malformed", "oversized")),
+        *((name, ctypes.c_double) for name in ("working_s", "waiting_output_s", "call_began")),
+        *((name, ctypes.c_double) for name in ("first_sweep_at", "last_sweep_at")),
     ]
 
 
-class SenderTally(ctypes.Structure):
-    _fields_ = _fields(ctypes.c_int64, "sent", "dropped")
+class LinkCounts(ctypes.Structure):
+    """Frames sent and dropped at the sender; frames settled and lost at the receiver."""
+
+    _fields_ = [("frames", ctypes.c_int64), ("missing", ctypes.c_int64)]
 
 
-class ReceiverTally(ctypes.Structure):
-    _fields_ = _fields(ctypes.c_int64, "delivered", "lost")
+def as_dict(counts: ctypes.Structure) -> dict[str, Any]:
+    return {field[0]: getattr(counts, field[0]) for field in counts._fields_}
 
 
-def as_dict(tally: ctypes.Structure) -> dict[str, Any]:
-    return {field[0]: getattr(tally, field[0]) for field in tally._fields_}
-
-
-class Ledger:
-    """Hands out tallies from a mapped file, or from memory. Every process asks in the same order."""
+class CountsFile:
+    """Hands out counts from a mapped file, or from memory. Every process asks in the same order."""
 
     def __init__(self, path: Path | None = None) -> None:
         if path is None:
-            self._memory = mmap.mmap(-1, LEDGER_BYTES)
+            self._memory = mmap.mmap(-1, FILE_BYTES)
         else:
             with path.open("a+b") as file:
-                file.truncate(LEDGER_BYTES)
-                self._memory = mmap.mmap(file.fileno(), LEDGER_BYTES)
+                file.truncate(FILE_BYTES)
+                self._memory = mmap.mmap(file.fileno(), FILE_BYTES)
         self._used = 0
-        self.pulse = self.take(Pulse)
+        self.heartbeat = self.take(Heartbeat, {})
 
-    def take(self, kind: type[_Tally], known: Mapping[str, Any] | None = None) -> _Tally:
-        """A tally that is still blank starts from the `known` counts."""
-        tally = kind.from_buffer(self._memory, self._used)
+    def take(self, kind: type[_Counts], known: Mapping[str, Any]) -> _Counts:
+        """Counts that are still blank start from the `known` ones."""
+        counts = kind.from_buffer(self._memory, self._used)
         self._used += ctypes.sizeof(kind)
-        if known and not any(bytes(tally)):
-            for name in as_dict(tally):
-                setattr(tally, name, known[name])
-        return tally
+        if not any(bytes(counts)):
+            for name, value in known.items():
+                setattr(counts, name, value)
+        return counts

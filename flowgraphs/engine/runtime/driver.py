@@ -1,89 +1,100 @@
-"""Calls into one block: times each call, and gives whatever it raises the block's name."""
+"""Calls into one block: times each call, keeps its checkpoint, and gives whatever it raises its name."""
 
 import logging
-import time
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from time import monotonic
 from typing import Any, TypeVar
 
 from scattermap.blocks import Block, Frame, InputError, Outputs, RunError
+from scattermap.blocks.core.files.atomic import replacing
+from scattermap.blocks.core.output_check import OutputCheck
 from scattermap.flowgraphs.engine.graph.failures import failure
-from scattermap.flowgraphs.engine.runtime.counts import Pulse, SeatTally
+from scattermap.flowgraphs.engine.runtime.context import Context
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
+from scattermap.flowgraphs.engine.runtime.messages import Role
+from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
-# How fast a long call is forgotten, with each call after it.
-FADE = 0.98
+# Blocks that share a process with the stream that they are behind get at most a quarter of its time.
+STREAM_TIME_FACTOR = 4
 
 _Result = TypeVar("_Result")
 
 
 class Driver:
-    def __init__(self, name: str, pulse: Pulse, tally: SeatTally) -> None:
-        self._name, self._pulse, self._tally = name, pulse, tally
-        self._idle_since: float | None = None
-        self.in_call = False
-        self._blocked = False
-        self.patient = False
-        """The block may wait on something outside for as long as it likes."""
+    def __init__(self, name: str, role: Role, block: Block, context: Context, counts: NodeCounts) -> None:
+        self._context, self._counts = context, counts
+        self._checkpoint_path = context.folder and context.folder / f"{name}.checkpoint"
+        self._checkpoint: dict[str, Any] | None = None
+        self._former_counters: Counter[str] = Counter()
+        self._is_open = False
+        self.role, self.block, self.check = role, block, OutputCheck(role.name, block)
 
-    def call(self, function: Callable[..., _Result], *arguments: Any, lenient: bool = False) -> _Result:
+    def start(self) -> None:
+        if self._checkpoint_path and self._checkpoint_path.exists():
+            self.block.checkpoint = self._checkpoint = unpack(self._checkpoint_path.read_bytes())
+        self.call_untimed(open_block, self.block)
+        self._resume()
+
+    def swap(self, role: Role, block: Block) -> None:
+        """Close the block, and go on with one that has been started."""
+        self._former_counters.update(self.block.counters)
+        self.close()
+        self.role, self.block, self.check = role, block, OutputCheck(role.name, block)
+        self._resume()
+
+    def close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self.call_untimed(self.block.close)
+
+    def counters(self) -> dict[str, int]:
+        counters = self._former_counters.copy()
+        counters.update(self.block.counters)
+        return {str(key): count for key, count in counters.items()}
+
+    def call(
+        self, function: Callable[..., _Result], *arguments: Any, lenient: bool, timed: bool = True
+    ) -> _Result:
         """A `lenient` call may take long without counting as a hang."""
-        self.account()
-        began = time.perf_counter()
-        self._enter(lenient)
+        context, counts, block = self._context, self._counts, self.block
+        began = counts.call_began = monotonic()
+        context.heartbeat.enter(lenient, block.patient)
         try:
-            return function(*arguments)
+            result = function(*arguments)
+            if block.checkpoint is not self._checkpoint and self._checkpoint_path:
+                self._checkpoint = block.checkpoint
+                with replacing(self._checkpoint_path) as scratch:
+                    scratch.write_bytes(pack(block.checkpoint))
+            return result
         except (Exception, SystemExit) as error:
-            raise failure(self._name, error) from error
+            raise failure(self.role.name, error) from error
         finally:
-            self._idle_since = time.perf_counter()
-            self._leave()
-            self._tally.working_s += self._idle_since - began
-            self._pulse.longest_s = max(self._pulse.longest_s * FADE, self._idle_since - began)
+            took_s, counts.call_began = (monotonic() - began) * timed, 0
+            counts.working_s += took_s
+            context.heartbeat.leave(took_s)
+            if self.role.behind_stream and not lenient:
+                context.stream_until = max(context.stream_until, began) + STREAM_TIME_FACTOR * took_s
 
-    def wait_on_output(self, blocked: bool) -> None:
-        """Say whether the time from now on is spent waiting for room in an output, or for input."""
-        if blocked != self._blocked:
-            self.account()
-            self._blocked = blocked
-
-    def account(self) -> None:
-        """Book the time since the last call as waiting."""
-        if self._idle_since is not None and not self._tally.ended:
-            now = time.perf_counter()
-            waited, self._idle_since = now - self._idle_since, now
-            if self._blocked:
-                self._tally.waiting_output_s += waited
-            else:
-                self._tally.waiting_input_s += waited
-
-    @contextmanager
-    def untimed(self) -> Iterator[None]:
+    def call_untimed(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
         """For starting, retuning and closing, which may be slow and are no part of the work on frames."""
-        self._enter(lenient=True)
-        try:
-            yield
-        finally:
-            self._leave()
+        return self.call(function, *arguments, lenient=True, timed=False)
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except (Exception, SystemExit) as error:
-            raise failure(self._name, error) from error
-
-    def _enter(self, lenient: bool) -> None:
-        self.in_call, self._pulse.lenient, self._pulse.patient = True, lenient, self.patient
-        self._pulse.beats += 1
-
-    def _leave(self) -> None:
-        self.in_call = self._pulse.lenient = self._pulse.patient = False
-        self._pulse.beats += 1
+    def _resume(self) -> None:
+        self._is_open, counts = True, self._counts
+        if counts.frames_out:
+            self.call_untimed(
+                self.block.resume, Frame(sweep=counts.last_sweep, sample_index=counts.last_sample)
+            )
 
 
-def frames_of(method: Callable[..., Outputs], *arguments: Any) -> Iterator[Any]:
-    """Whatever a block's method returns, one frame at a time. The call itself waits for the first `next`."""
-    outputs = method(*arguments)
+def open_block(block: Block) -> None:
+    block.warm_up()
+    block.start()
+
+
+def frames_in(outputs: Outputs) -> Iterator[Any]:
+    """Whatever a block's method has returned, one frame at a time."""
     if isinstance(outputs, Frame):
         yield outputs
     elif hasattr(outputs, "shape") or not (outputs is None or hasattr(outputs, "__iter__")):
@@ -92,14 +103,9 @@ def frames_of(method: Callable[..., Outputs], *arguments: Any) -> Iterator[Any]:
         yield from (each for each in outputs if each is not None)
 
 
-def forgiving(name: str, frames: Iterator[Any]) -> Iterator[Any]:
+def finish_after_stop(name: str, block: Block) -> Iterator[Any]:
     """An input that a stop has cut short is not bad input."""
     try:
-        yield from frames
+        yield from frames_in(block.finish())
     except InputError as error:
         logging.getLogger(__name__).warning("%s: %s", name, error)
-
-
-def open_block(block: Block) -> None:
-    block.warm_up()
-    block.start()

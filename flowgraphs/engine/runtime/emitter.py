@@ -1,154 +1,125 @@
 """Takes the frames that a block returns to its edges, and copies to whoever watches."""
 
-import time
 from collections import deque
-from dataclasses import dataclass
 from random import uniform
+from time import monotonic
 
-from scattermap.blocks import Block, Bursts, Event, Frame, InputError, RunError, Samples, Score
+from scattermap.blocks import Bursts, Event, Frame, Samples, Score
 from scattermap.blocks.core.wire import size_of
 from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import SeatTally
-from scattermap.flowgraphs.engine.runtime.links import Outlet, next_outlet
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
+from scattermap.flowgraphs.engine.runtime.links import Outlet
+from scattermap.flowgraphs.engine.runtime.messages import Answer, Output, Tap
 
 # A few frames are kept for each port, so that a summary can offer frames of one sweep.
-KEPT_FRAMES = 4
-KEPT_BYTES = 2**24
+KEPT_FRAMES, KEPT_BYTES = 4, 2**24
 MAX_TAP_BYTES = 2**28
 UNWATCHED_S = 3.0
 
 
-@dataclass
-class _Tap:
-    request: int
-    port: str
-    wanted: int
-    room: int = MAX_TAP_BYTES
-
-
 class Emitter:
-    def __init__(self, seat: str, context: Context, tally: SeatTally, outlets: list[Outlet]) -> None:
-        self._seat, self._context, self._tally = seat, context, tally
-        self.outlets = outlets
-        self._ports: dict[type, str] = {}
-        self._routes: dict[str, list[list[Outlet]]] = {}
-        self._unsent: tuple[Frame, int] | None = None
-        self._pending: list[Outlet] = []
+    def __init__(self, name: str, context: Context, counts: NodeCounts, outlets: list[Outlet]) -> None:
+        self._name, self._context, self._counts, self.outlets = name, context, counts, outlets
+        self.full: list[Outlet] = []
+        """The outlets that the last frame still waits for."""
+        self._waiting_since = 0.0
         self._recent: dict[str, deque[Frame]] = {}
         self._unshown: set[str] = set()
         self._show_due: dict[str, float] = {}
-        self._taps: list[_Tap] = []
+        self._taps: dict[int, tuple[str, int, int]] = {}
 
-    def attach(self, block: Block, ports: dict[int, str]) -> None:
+    def route(self, ports: dict[int, str]) -> None:
         """`ports` names the block's output for each edge."""
-        self._ports = {kind: port for port, kind in block.outputs.items()}
-        self._routes = {port: [] for port in block.outputs}
+        self._routes: dict[str | None, list[list[Outlet]]] = {}
         for edge, port in ports.items():
-            self._routes[port].append([outlet for outlet in self.outlets if outlet.lane.edge == edge])
-
-    def port_of(self, frame: object) -> str | None:
-        """None for a score or an event that has no port. Raises if the block may not return `frame`."""
-        for kind in type(frame).__mro__:
-            if kind in self._ports:
-                return self._ports[kind]
-        if isinstance(frame, Score | Event):
-            return None
-        declared = ", ".join(kind.__name__ for kind in self._ports) or "nothing"
-        raise RunError(f"it returned a {type(frame).__name__}, but its outputs carry {declared}")
+            self._routes.setdefault(port, []).append(
+                [each for each in self.outlets if each.link.edge == edge]
+            )
 
     def emit(self, port: str | None, frame: Frame) -> None:
-        if isinstance(frame, Score) and not all(map(_is_pair, frame.metrics.values())):
-            raise InputError("each metric of a Score must be a (sum, count) pair")
-        size = size_of(frame)
-        if size > self._context.run.max_frame_mb * 2**20:
-            self._tally.oversized += 1
+        counts, size = self._counts, size_of(frame)
+        if size > self._context.max_frame_bytes:
+            counts.oversized += 1
             return
-        self._tally.frames_out += 1
-        self._tally.last_sweep, self._tally.last_sample = frame.sweep, frame.sample_index
-        if port is not None:
-            self._unsent, self._pending = (frame, size), list(map(next_outlet, self._routes[port]))
-            self.flush()
-            self._keep(port, frame, size)
+        counts.frames_out += 1
+        counts.last_sweep, counts.last_sample = frame.sweep, frame.sample_index
+        self._unsent = frame, size
+        for replicas in self._routes.get(port, ()):
+            # Frames are dealt to the replicas behind an edge in turn.
+            self.full.append(
+                min(replicas, key=lambda each: each.counts.frames) if replicas[1:] else replicas[0]
+            )
+        self.flush()
+        for request, (tapped, count, room) in list(self._taps.items()):
+            if tapped == port and count and room > 0:
+                self._context.post(Answer(request, frame))
+                self._taps[request] = tapped, count - 1, room - size
         if isinstance(frame, Score | Event):
-            self._context.post({"is": "gathered", "seat": self._seat}, frame)
+            counts.reported += 1
+            self._context.post(Output(self._name, None, frame))
+        self.keep(port, frame)
+
+    def can_flush(self) -> bool:
+        return any(each.has_room(self._unsent[1]) for each in self.full)
 
     def flush(self) -> None:
         """Send the last frame down each edge that has room for it now."""
-        if self._unsent is None:
-            return
-        frame, size = self._unsent
-        full = []
-        for outlet in self._pending:
-            if outlet.make_room(size):
+        (frame, size), outlets, self.full = self._unsent, self.full, []
+        for outlet in outlets:
+            if outlet.has_room(size):
                 outlet.send(frame, size)
-            elif outlet.lane.drops:
-                outlet.tally.dropped += 1
+            elif outlet.link.drops:
+                outlet.counts.missing += 1
             else:
-                full.append(outlet)
-        self._pending = full
-        if not full:
-            self._unsent = None
+                self.full.append(outlet)
+        if self.full or self._waiting_since:
+            self._book_wait()
 
-    @property
-    def full(self) -> list[Outlet]:
-        """The outlets that the last frame still waits for."""
-        return self._pending
-
-    @property
-    def can_flush(self) -> bool:
-        return self._unsent is not None and any(each.has_room(self._unsent[1]) for each in self._pending)
-
-    def pass_turn(self, turn: int) -> None:
-        """A replica tells the receivers that it has answered its first `turn` frames."""
+    def mark(self, turn: int | None = None, ended: bool = False) -> None:
+        """Tell the receivers that a replica has answered its first `turn` frames, or that no frame follows."""
         for outlet in self.outlets:
-            if outlet.turn != turn:
-                outlet.turn = turn
-                outlet.mark()
+            outlet.turn, outlet.ended = turn or outlet.turn, ended
+            outlet.mark()
 
     def end(self) -> None:
         for port, frames in self._recent.items():
             for frame in frames:
-                self._context.post({"is": "last", "seat": self._seat, "port": port}, frame)
+                self._context.post(Output(self._name, port, frame))
         self._unshown.clear()
-        for outlet in self.outlets:
-            outlet.ended = True
-            outlet.mark()
+        self.mark(ended=True)
+
+    def tap(self, order: Tap) -> None:
+        self._taps = {request: tap for request, tap in self._taps.items() if request != order.request}
+        if order.count:
+            self._taps[order.request] = order.port, order.count, MAX_TAP_BYTES
+
+    def keep(self, port: str | None, frame: Frame) -> None:
+        """Hold on to `frame` for the watchers and the summary."""
+        if port is not None and not isinstance(frame, Bursts | Samples | Score | Event):
+            is_first = port not in self._recent
+            recent = self._recent.setdefault(port, deque(maxlen=KEPT_FRAMES))
+            if size_of(frame) * KEPT_FRAMES > KEPT_BYTES:
+                recent.clear()
+            recent.append(frame)
+            self._unshown.add(port)
+            if is_first:
+                self.show()
 
     def show(self) -> None:
         """Post the newest frame of each port that someone watches, and of the others now and then."""
-        now, watched = time.monotonic(), self._context.watched
+        self._book_wait()
+        now, watched = monotonic(), self._context.state.watched or ()
         for port in list(self._unshown):
             frame = self._recent[port][-1]
-            is_watched = any(kind.__name__ in watched for kind in type(frame).__mro__)
-            if is_watched or now >= self._show_due.get(port, 0):
+            if now >= self._show_due.get(port, 0) or any(
+                kind.__name__ in watched for kind in type(frame).__mro__
+            ):
                 # At random, so that the processes do not all send at the same moment.
                 self._show_due[port] = now + UNWATCHED_S * uniform(0.5, 1)
                 self._unshown.remove(port)
-                self._context.post({"is": "latest", "seat": self._seat, "port": port}, frame)
+                self._context.post(Output(self._name, port, frame))
 
-    def tap(self, request: int, port: str, count: int) -> None:
-        """Post the next `count` frames of `port`. A count of 0 ends the tap."""
-        self._taps = [tap for tap in self._taps if tap.request != request]
-        if count:
-            self._taps.append(_Tap(request, port, count))
-
-    def _keep(self, port: str, frame: Frame, size: int) -> None:
-        for tap in [tap for tap in self._taps if tap.port == port]:
-            self._context.post({"is": "tapped", "request": tap.request}, frame)
-            tap.wanted, tap.room = tap.wanted - 1, tap.room - size
-            if not tap.wanted or tap.room <= 0:
-                self._taps.remove(tap)
-        if isinstance(frame, Bursts | Samples | Score | Event):
-            return
-        is_first = port not in self._recent
-        recent = self._recent.setdefault(port, deque(maxlen=KEPT_FRAMES))
-        if size * KEPT_FRAMES > KEPT_BYTES:
-            recent.clear()
-        recent.append(frame)
-        self._unshown.add(port)
-        if is_first:
-            self.show()
-
-
-def _is_pair(value: object) -> bool:
-    return isinstance(value, tuple | list) and len(value) == 2
+    def _book_wait(self) -> None:
+        now = monotonic()
+        self._counts.waiting_output_s += now - (self._waiting_since or now)
+        self._waiting_since = now if self.full else 0.0

@@ -1,104 +1,38 @@
-"""The two ends of a lane: numbered frames go forward, and acknowledgements come back.
+"""The two ends of a link: numbered frames go forward, and acknowledgements come back.
 
 The sender keeps a bounded number of frames unacknowledged. The receiver counts a gap in the numbers as
 lost frames. A mark repeats the sender's position, so that a loss shows even if no frame follows it.
 """
 
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
 from itertools import count
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 from scattermap.blocks import Frame
-from scattermap.flowgraphs.engine.graph.placement import Lane
-from scattermap.flowgraphs.engine.runtime.counts import ReceiverTally, SenderTally, as_dict
+from scattermap.flowgraphs.engine.graph.placement import Link
+from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
+from scattermap.flowgraphs.engine.runtime.messages import LinkReport
 
-_arrivals = count()
-
-
-class Link(Protocol):
-    """What an outlet sends into: the inlet itself, or a socket that leads to it."""
-
-    def carry(self, sequence: int, turn: int, frame: Frame) -> None: ...
-
-    def mark(self, sequence: int, turn: int, ended: bool) -> None: ...
+_order_of_arrival = count()
 
 
-class Parcel(NamedTuple):
+class Arrival(NamedTuple):
+    order: int
     sequence: int
     turn: int
     """From a replica: how many frames it had been dealt before the one that this answers."""
-    arrival: int
     frame: Frame
-
-
-class Outlet:
-    link: Link
-
-    def __init__(self, lane: Lane, tally: SenderTally) -> None:
-        self.lane, self.tally = lane, tally
-        self.ended = False
-        self.turn = 0
-        self.refresh: Callable[[], None] = lambda: None
-        """Reads the acknowledgements that have come. They are of no interest until room runs out."""
-        self._sizes: deque[int] = deque()
-        self._bytes = 0
-        self._marked = -1
-
-    @property
-    def acknowledged(self) -> int:
-        return int(self.tally.sent) - len(self._sizes)
-
-    def has_room(self, size: int) -> bool:
-        lane = self.lane
-        return not self._sizes or (
-            len(self._sizes) < lane.max_frames and self._bytes + size <= lane.max_bytes
-        )
-
-    def make_room(self, size: int) -> bool:
-        if not self.has_room(size):
-            self.refresh()
-        if self.has_room(size):
-            return True
-        if len(self._sizes) < self.lane.max_frames and self._marked != self.tally.sent:
-            self.mark()  # Full by bytes, with perhaps too few frames for the receiver to acknowledge unasked.
-        return False
-
-    def send(self, frame: Frame, size: int) -> None:
-        self._sizes.append(size)
-        self._bytes += size
-        self.tally.sent += 1
-        self.link.carry(self.tally.sent - 1, self.turn, frame)
-
-    def mark(self) -> None:
-        self._marked = self.tally.sent
-        self.link.mark(self.tally.sent, self.turn, self.ended)
-
-    def acknowledge(self, position: int) -> None:
-        while self._sizes and self.acknowledged < position:
-            self._bytes -= self._sizes.popleft()
-
-    def report(self) -> dict[str, Any]:
-        position = [self.tally.sent, self.turn, self.ended]
-        return as_dict(self.tally) | {"position": position, "acknowledged": self.acknowledged}
 
 
 class Inlet:
     """The frame in work stays at the head of the queue, so that it counts as lost if the process dies."""
 
-    def __init__(self, lane: Lane, tally: ReceiverTally) -> None:
-        self.lane, self.tally = lane, tally
-        self.acknowledge: Callable[[int], None] = lambda position: None
-        self.queue: deque[Parcel] = deque()
-        self.batch = 1
-        """Frames to settle before one acknowledgement, unless a mark has asked for it."""
-        self.arrived = self._acknowledged = self._asked = self.settled
-        self.turn = 0
-        self.ended = False
-
-    @property
-    def settled(self) -> int:
-        return int(self.tally.delivered + self.tally.lost)
+    def __init__(self, link: Link, counts: LinkCounts) -> None:
+        self.link, self.counts = link, counts
+        self.queue: deque[Arrival] = deque()
+        self.arrived: int = counts.frames
+        self.turn, self.ended = 0, False
 
     @property
     def exhausted(self) -> bool:
@@ -106,57 +40,99 @@ class Inlet:
 
     def carry(self, sequence: int, turn: int, frame: Frame) -> None:
         if sequence >= self.arrived:
-            self.queue.append(Parcel(sequence, turn, next(_arrivals), frame))
+            self.queue.append(Arrival(next(_order_of_arrival), sequence, turn, frame))
             self.arrived, self.turn = sequence + 1, turn
 
     def mark(self, sequence: int, turn: int, ended: bool) -> None:
         if sequence >= self.arrived:
             self.arrived, self.turn, self.ended = sequence, turn, ended or self.ended
-        self._asked = self.arrived
-        self._settle()
+        self.settle(0)
 
     def pop(self) -> None:
-        self.tally.lost += self.queue.popleft().sequence - self.settled
-        self.tally.delivered += 1
-        self._settle()
+        self.queue.popleft()
+        self.settle(1)
 
-    def report(self) -> dict[str, Any]:
-        return as_dict(self.tally) | {"position": [self.arrived, self.turn, self.ended]}
+    def settle(self, handled: int) -> None:
+        """Every frame before the head of the queue has been handled or lost."""
+        position = self.queue[0].sequence if self.queue else self.arrived
+        self.counts.missing += position - self.counts.frames - handled
+        self.counts.frames = position
 
-    def _settle(self) -> None:
-        self.tally.lost += (self.queue[0].sequence if self.queue else self.arrived) - self.settled
-        settled = self.settled
-        if settled <= self._asked or settled - self._acknowledged >= self.batch:
-            self._acknowledged = settled
-            self.acknowledge(settled)
+    def report(self) -> LinkReport:
+        return LinkReport(self.arrived, self.turn, self.ended, self.counts.frames, self.counts.missing)
 
 
-class Intake:
-    """One edge into a block. Frames from replicas come out in the order in which they were dealt."""
+class Outlet(ABC):
+    def __init__(self, link: Link, counts: LinkCounts) -> None:
+        self.link, self.counts = link, counts
+        self.turn, self.ended = 0, False
+        self._sizes: deque[int] = deque()
+        self._bytes = 0
 
-    def __init__(self, inlets: list[Inlet]) -> None:
-        self.inlets = inlets
-        self.edge = inlets[0].lane.edge
+    @abstractmethod
+    def carry(self, sequence: int, frame: Frame) -> None: ...
+
+    @abstractmethod
+    def mark(self) -> None: ...
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Read the acknowledgements that have come. They are of no interest until room runs out."""
 
     @property
-    def exhausted(self) -> bool:
-        return all(inlet.exhausted for inlet in self.inlets)
+    def settled(self) -> int:
+        return int(self.counts.frames) - len(self._sizes)
 
-    def ready(self) -> Inlet | None:
-        """The inlet whose head is next."""
-        if len(self.inlets) == 1:
-            return self.inlets[0] if self.inlets[0].queue else None
-        inlet = self.due()
-        return inlet if inlet and inlet.queue else None
+    def acknowledge(self, position: int) -> None:
+        for _ in range(min(position - self.settled, len(self._sizes))):
+            self._bytes -= self._sizes.popleft()
+
+    def has_room(self, size: int) -> bool:
+        if not self._fits(size):
+            self.refresh()
+            return self._fits(size)
+        return True
+
+    def send(self, frame: Frame, size: int) -> None:
+        self._sizes.append(size)
+        self._bytes += size
+        self.counts.frames += 1
+        self.carry(self.counts.frames - 1, frame)
+
+    def report(self) -> LinkReport:
+        return LinkReport(self.counts.frames, self.turn, self.ended, self.settled, self.counts.missing)
+
+    def _fits(self, size: int) -> bool:
+        waiting = len(self._sizes)
+        return not waiting or (waiting < self.link.max_frames and self._bytes + size <= self.link.max_bytes)
+
+
+class LocalOutlet(Outlet):
+    """Hands frames to an inlet in the same process."""
+
+    def __init__(self, inlet: Inlet, counts: LinkCounts) -> None:
+        super().__init__(inlet.link, counts)
+        self._inlet = inlet
+
+    def carry(self, sequence: int, frame: Frame) -> None:
+        self._inlet.carry(sequence, self.turn, frame)
+
+    def mark(self) -> None:
+        self._inlet.mark(self.counts.frames, self.turn, self.ended)
+
+    def refresh(self) -> None:
+        self.acknowledge(self._inlet.counts.frames)
+
+
+class Input:
+    """One edge into a block. Frames from replicas come out in the order in which they were dealt."""
+
+    def __init__(self, edge: int, inlets: list[Inlet]) -> None:
+        self.edge, self.inlets = edge, inlets
 
     def due(self) -> Inlet | None:
-        """The inlet whose turn it is, whether or not its frame has come."""
+        """The inlet whose turn it is, whether or not its frame has come. None once all are exhausted."""
+        if len(self.inlets) == 1:
+            return None if self.inlets[0].exhausted else self.inlets[0]
         running = (inlet for inlet in self.inlets if not inlet.exhausted)
-        return min(
-            running, key=lambda inlet: inlet.queue[0].turn if inlet.queue else inlet.turn, default=None
-        )
-
-
-def next_outlet(outlets: list[Outlet]) -> Outlet:
-    """Frames are dealt to the replicas behind an edge in turn."""
-    return min(outlets, key=lambda outlet: outlet.tally.sent) if len(outlets) > 1 else outlets[0]
+        return min(running, key=lambda each: each.queue[0].turn if each.queue else each.turn, default=None)

@@ -1,306 +1,245 @@
-"""Drives one block through its life. Both runners use this, so they give the same results."""
+"""Decides what one block does next. Both runners use this, so they give the same results."""
 
-import time
-from collections import Counter
+import os
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from time import monotonic
+from typing import Any
 
-from scattermap.blocks import Block, Frame, RunError, Samples, Source
-from scattermap.blocks.core.files.atomic import replacing
+from scattermap.blocks import Block, Frame, Outputs, RunError, Samples, Source
 from scattermap.flowgraphs.engine.graph.failures import failure
-from scattermap.flowgraphs.engine.net import messages
+from scattermap.flowgraphs.engine.runtime.changes import Changes
 from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import SeatTally, as_dict
-from scattermap.flowgraphs.engine.runtime.driver import Driver, forgiving, frames_of, open_block
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts, as_dict
+from scattermap.flowgraphs.engine.runtime.driver import Driver, finish_after_stop, frames_in
 from scattermap.flowgraphs.engine.runtime.emitter import Emitter
-from scattermap.flowgraphs.engine.runtime.job import Role
-from scattermap.flowgraphs.engine.runtime.links import Inlet, Intake, Outlet
+from scattermap.flowgraphs.engine.runtime.links import Inlet, Input, Outlet
+from scattermap.flowgraphs.engine.runtime.messages import NodeReport, Role, Wait
 from scattermap.flowgraphs.engine.runtime.pacer import Pacer
+from scattermap.flowgraphs.engine.runtime.sweeps import SweepCounter
 
+# A block that still waits after this many releases in a row will never stop.
 MAX_RELEASES = 1000
-
-
-class Successor(NamedTuple):
-    """A started block that takes over at the first frame of `sweep`."""
-
-    block: Block
-    role: Role
-    sweep: int
 
 
 class Node:
     """`step` does one small piece of work and never waits, so that many nodes can share a thread."""
 
     def __init__(
-        self,
-        seat: str,
-        role: Role,
-        block: Block,
-        context: Context,
-        tally: SeatTally,
-        intakes: list[Intake],
-        outlets: list[Outlet],
-    ) -> None:
-        self.seat, self.context, self.tally, self.intakes = seat, context, tally, intakes
-        self.driver = Driver(role.name, context.pulse, tally)
-        self.emitter = Emitter(seat, context, tally, outlets)
-        self.pacer = Pacer()
-        self.successor: Successor | None = None
-        self.changes: list[Callable[[], None]] = []
-        """To be made between two frames."""
-        self.steps = 0
-        self.nudged_at = -1
-        """The step at which the supervisor found that nothing more can come."""
+        self, name: str, role: Role, block: Block, context: Context, counts: NodeCounts, inlets: list[Inlet], outlets: list[Outlet]
+    ) -> None:  # fmt: skip
+        self.context, self.counts = context, counts
+        self.inputs = [
+            Input(edge, [each for each in inlets if each.link.edge == edge]) for edge in role.inputs
+        ]
+        self.driver = Driver(name, role, block, context, counts)
+        self.changes = Changes(self.driver, context, counts)
+        self.emitter = Emitter(name, context, counts, outlets)
+        self.pacer = Pacer(counts)
+        is_stream = any(issubclass(block.outputs[port], Samples) for port in role.outputs.values())
+        self._sweeps = SweepCounter(context, counts, is_stream)
+        self.steps, self.unblocked_at = 0, -1
         self._work: Iterator[Any] | None = None
-        self._when_done: Callable[[], None] | None = None
-        self._lenient = self._producing = self._open = self._past_limit = False
+        self._taken: Inlet | None = None
+        self._is_lenient = self._is_producing = False
         self._releases = 0
-        self._saved: dict[str, Any] | None = None
-        self._former_counters: Counter[str] = Counter()
-        self._install(block, role)
+        self._wire()
 
     def start(self) -> None:
-        self.tally.lives += 1
-        self.tally.lost, self.tally.held = self.tally.lost + self.tally.held, 0
-        if self.tally.ended:
+        counts = self.counts
+        counts.lives += 1
+        counts.lost, counts.held = counts.lost + counts.held, 0
+        if counts.call_began:
+            counts.working_s += monotonic() - counts.call_began  # The call that the last process died in.
+        if counts.ended:
             self.emitter.end()
             return
-        if self.context.folder and (path := self.context.folder / f"{self.seat}.checkpoint").exists():
-            self.block.checkpoint = self._saved = messages.unpack(path.read_bytes())
-        with self.driver.blamed(), self.driver.untimed():
-            open_block(self.block)
-            self._open = True
-            self._resume()
-        if self.tally.frames_in + self.tally.frames_out or self.tally.lives > 2:
+        self.driver.start()
+        if counts.frames_in + counts.frames_out or counts.lives > 2:
             self._untried.clear()
 
     def close(self) -> None:
-        successor, self.successor = self.successor, None
-        with self.driver.blamed(), self.driver.untimed():
-            if successor:
-                successor.block.close()
-            if self._open:
-                self._open = False
-                self.block.close()
+        self.changes.close()
+        self.driver.close()
 
     def step(self) -> bool:
-        task = self._next_task()
-        if task is None:
-            return False
-        task()
-        self.steps += 1
-        self.driver.wait_on_output(bool(self.emitter.full))
-        return True
+        if task := self._next_task():
+            task()
+            self.steps += 1
+        return task is not None
 
     @property
     def done(self) -> bool:
         """The block has ended, and so has the feedback that was still on its way to it."""
-        return bool(self.tally.ended) and all(intake.exhausted for intake in self.intakes)
+        return bool(self.counts.ended) and not any(each.due() for each in self.inputs)
 
     @property
     def wakes_at(self) -> float | None:
         """When a source that is only waiting for the clock will produce."""
-        producing = self.is_source and self.context.going and not (self._work or self._finished)
-        return self.pacer.due if producing and not self.tally.ended and not self._awaited() else None
+        is_idle = not (self._work or self._is_finished or self.counts.ended)
+        is_due = self.source and self.context.state.going and is_idle and not self._awaited()
+        return self.pacer.due if is_due else None
 
-    def report(self) -> dict[str, Any]:
-        self.driver.account()
-        counters = self._former_counters.copy()
-        counters.update(self.block.counters)
-        named = {str(key): count for key, count in counters.items()}
-        state = {"steps": self.steps, "needs": self._needs(), "counters": named}
-        return as_dict(self.tally) | state | {"done": self.done}
+    def report(self) -> NodeReport:
+        counters = self.driver.counters()
+        return NodeReport(as_dict(self.counts), counters, os.getpid(), self.steps, self.done, self._wait())
 
-    def _install(self, block: Block, role: Role) -> None:
-        self.block, self.role = block, role
-        self.is_source = isinstance(block, Source)
-        self.driver.patient = block.patient
-        self._is_stream = any(issubclass(block.outputs[port], Samples) for port in role.outputs.values())
-        self._finished = False
+    def _wire(self) -> None:
+        block, role = self.driver.block, self.driver.role
+        self.source = block if isinstance(block, Source) else None
+        self._is_finished = False
         self._untried: set[int | None] = {None, *role.inputs}
-        self._feedback = [each for each in self.intakes if role.inputs[each.edge] in block.feedback]
-        self._forward = [each for each in self.intakes if each not in self._feedback]
-        self.emitter.attach(block, role.outputs)
-
-    def _resume(self) -> None:
-        if self.tally.frames_out:
-            self.block.resume(Frame(sweep=self.tally.last_sweep, sample_index=self.tally.last_sample))
+        self._feedback = {edge for edge, port in role.inputs.items() if port in block.feedback}
+        self.emitter.route(role.outputs)
 
     def _next_task(self) -> Callable[[], None] | None:
         if self.emitter.full:
-            return self.emitter.flush if self.emitter.can_flush else None
+            return self.emitter.flush if self.emitter.can_flush() else None
         if self._work:
             return self._advance
-        if self.changes:
-            return lambda: self.changes.pop(0)()
-        if self.role.replicated and (turn := self._unannounced_turn()):
-            return partial(self.emitter.pass_turn, turn)
-        if self.tally.ended:
-            return next((inlet.pop for each in self.intakes for inlet in each.inlets if inlet.queue), None)
-        if not self._finished and self._has_no_more_input():
+        if self.changes.waiting:
+            return self.changes.make_next
+        if self.driver.role.replicated:
+            turn = self.inputs[0].inlets[0].counts.frames
+            if any(outlet.turn != turn for outlet in self.emitter.outlets):
+                return lambda: self.emitter.mark(turn, bool(self.counts.ended))
+        if self.counts.ended:
+            return next((inlet.pop for each in self.inputs for inlet in each.inlets if inlet.queue), None)
+        awaited, is_unblocked = self._awaited(), self.unblocked_at == self.steps
+        due = self._due(None)
+        if not self._is_finished and self._has_ended(due):
             return self._finish
-        awaited = self._awaited()
-        if self._finished and not awaited:
-            return self._hand_over if self.successor else self._end
-        if inlet := self._ready(awaited):
-            return partial(self._take, inlet)
-        nudged = self.nudged_at == self.steps
+        if self._is_finished and not awaited:
+            return self._hand_over if self.changes.successor else self._end
+        due = self._due(awaited) if awaited else due
+        # Feedback goes first, so that a loop cannot fill up. Otherwise the oldest frame does.
+        if ready := [
+            (each.link.edge not in self._feedback, each.queue[0].order, each) for each in due if each.queue
+        ]:
+            return lambda: self._take(min(ready)[2])
         if awaited:
-            return (
-                self._release if nudged or all(each.exhausted for each in self._eligible(awaited)) else None
-            )
-        if self.is_source:
-            return self._produce if self.context.going and time.monotonic() >= self.pacer.due else None
-        return self._finish if nudged and self.successor else None
-
-    def _unannounced_turn(self) -> int:
-        turn = self.intakes[0].inlets[0].settled
-        return turn if any(outlet.turn != turn for outlet in self.emitter.outlets) else 0
+            return self._release if is_unblocked or not due else None
+        if self.source:
+            return self._produce if self.context.state.going and monotonic() >= self.pacer.due else None
+        return self._finish if is_unblocked and self.changes.successor else None
 
     def _awaited(self) -> str | None:
         try:
-            return self.block.waits_for()
+            return self.driver.block.waits_for()
         except Exception as error:
-            raise failure(self.role.name, error) from error
+            raise failure(self.driver.role.name, error) from error
 
-    def _eligible(self, awaited: str | None) -> list[Intake]:
-        return [each for each in self.intakes if awaited in (None, self.role.inputs[each.edge])]
+    def _due(self, port: str | None) -> list[Inlet]:
+        """The inlets of `port`, or of all ports, from which this block may still get a frame."""
+        successor, due = self.changes.successor, []
+        for each in self.inputs:
+            if port in (None, self.driver.role.inputs[each.edge]) and (inlet := each.due()):
+                is_forward = successor and inlet.queue and each.edge not in self._feedback
+                if not (is_forward and successor and successor.takes(inlet.queue[0].frame)):
+                    due.append(inlet)
+        return due
 
-    def _ready(self, awaited: str | None) -> Inlet | None:
-        """Feedback goes first, so that a loop cannot fill up. Otherwise the oldest frame does."""
-        ready = [
-            (each not in self._feedback, inlet.queue[0].arrival, inlet)
-            for each in self._eligible(awaited)
-            if (inlet := each.ready()) and not self._is_for_successor(each)
-        ]
-        return min(ready)[2] if ready else None
+    def _has_ended(self, due: list[Inlet]) -> bool:
+        if self.source:
+            return self.source.ended or self._sweeps.ends_source or self.changes.successor is not None
+        return self._feedback.issuperset([each.link.edge for each in due])
 
-    def _is_for_successor(self, intake: Intake) -> bool:
-        if not self.successor or intake in self._feedback or not (inlet := intake.ready()):
-            return False
-        frame = inlet.queue[0].frame
-        return isinstance(frame, Samples) or frame.sweep >= self.successor.sweep
-
-    def _has_no_more_input(self) -> bool:
-        if isinstance(self.block, Source):
-            return self.block.ended or self._is_stopped() or self.successor is not None
-        return all(each.exhausted or self._is_for_successor(each) for each in self._forward)
-
-    def _is_stopped(self) -> bool:
-        return self.context.stopping or self._past_limit or (self._is_stream and self.context.limit_reached)
-
-    def _needs(self) -> dict[str, Any] | None:
-        """The lanes on which something must happen before this node can move; None if it can move."""
-        if self._next_task() or self.wakes_at is not None or not self.context.going:
+    def _wait(self) -> Wait | None:
+        """What must happen before this node can move; None if it can move."""
+        if self._next_task() or self.wakes_at is not None or not self.context.state.going:
             return None
         if self.emitter.full:
-            return {"room": [outlet.lane.number for outlet in self.emitter.full]}
-        awaited = None if self.tally.ended else self._awaited()
-        due = [each.due() for each in self._eligible(awaited) if not self._is_for_successor(each)]
-        return {
-            "frames": [each.lane.number for each in due if each],
-            "yields": bool(awaited or self.successor),
-        }
+            return Wait([], [outlet.link.number for outlet in self.emitter.full])
+        awaited = None if self.counts.ended else self._awaited()
+        return Wait(
+            [each.link.number for each in self._due(awaited)], [], bool(awaited or self.changes.successor)
+        )
 
-    def _begin(self, work: Iterator[Any], when_done: Callable[[], None] | None, lenient: bool) -> None:
-        self._work, self._when_done, self._lenient = work, when_done, lenient
-        self._advance()
+    def _take(self, inlet: Inlet) -> None:
+        self._taken, self._releases = inlet, 0
+        self._begin(self._is_first_try(inlet.link.edge), self.driver.block.process, inlet.queue[0].frame)
 
-    def _advance(self) -> None:
-        if self.block.keeps_up:
-            self.block.reader_busy = not all(each.make_room(0) for each in self.emitter.outlets)
-        frame = self.driver.call(self._next_frame, lenient=self._lenient)
-        if self.context.folder and self.block.checkpoint is not self._saved:
-            self._saved = self.block.checkpoint
-            with replacing(self.context.folder / f"{self.seat}.checkpoint") as scratch:
-                scratch.write_bytes(messages.pack(self._saved))
-        if frame is not None and self._admits(frame):
-            try:
-                self.emitter.emit(self.emitter.port_of(frame), frame)
-            except Exception as error:
-                raise failure(self.role.name, error) from error
-            self._count_sweep(frame)
-            if self.context.on_frame:
-                self.context.on_frame(self.role.name, frame)
-        elif frame is None or self._producing:
-            self._work, self._producing = None, False
-            self.tally.held = self.block.held
-            if self._when_done:
-                self._when_done()
+    def _produce(self) -> None:
+        assert self.source is not None
+        self.pacer.begin()
+        self._is_producing, self._releases = True, 0
+        self.counts.held += 1  # The rest of the sweep is lost if the process dies now.
+        self._begin(self._is_first_try(None), self.source.produce)
 
-    def _next_frame(self) -> Frame | None:
-        assert self._work is not None
-        frame: Frame | None = next(self._work, None)
-        if frame is not None:
-            self.emitter.port_of(frame)
-            frame.check(self.context.system)
-        return frame
+    def _release(self) -> None:
+        block = self.driver.block
+        self._releases += 1
+        if self._releases > MAX_RELEASES or type(block).release is Block.release:
+            error = RunError(f"it waits for '{self._awaited()}', on which nothing more can come")
+            raise failure(self.driver.role.name, error)
+        self._begin(False, block.release)
 
-    def _admits(self, frame: Frame) -> bool:
-        """A source that is told to stop completes the sweep that it has begun."""
-        stopped = self._producing and self._is_stopped()
-        if isinstance(frame, Samples):
-            return not stopped
-        if self.context.sweeps is not None and frame.sweep >= self.context.sweeps:
-            self._past_limit = self.context.limit_reached = True
-            return False
-        return not (stopped and frame.sweep >= self.tally.next_sweep)
+    def _finish(self) -> None:
+        self._is_finished, driver = True, self.driver
+        if self.context.state.stopping:
+            self._begin(True, finish_after_stop, driver.role.name, driver.block)
+        else:
+            self._begin(True, driver.block.finish)
 
-    def _count_sweep(self, frame: Frame) -> None:
-        tally = self.tally
-        if frame.sweep >= tally.next_sweep and not isinstance(frame, Samples):
-            tally.next_sweep, tally.last_sweep_at = frame.sweep + 1, time.monotonic()
-            tally.first_sweep_at = tally.first_sweep_at or tally.last_sweep_at
-            tally.sweeps += 1
+    def _hand_over(self) -> None:
+        self.changes.hand_over()
+        self._wire()
+
+    def _end(self) -> None:
+        self.close()
+        self.counts.ended, self.counts.held = True, 0
+        self.emitter.end()
 
     def _is_first_try(self, edge: int | None) -> bool:
         is_first = edge in self._untried
         self._untried.discard(edge)
         return is_first
 
-    def _take(self, inlet: Inlet) -> None:
-        frame = inlet.queue[0].frame
+    def _begin(self, lenient: bool, method: Callable[..., Outputs], *arguments: Any) -> None:
+        self._is_lenient = lenient
+        outputs = self._call(method, *arguments)
+        if outputs is not None and not isinstance(outputs, Frame):
+            self._work = frames_in(outputs)
+            self._advance()
+        elif outputs is not None and self._emit(outputs) and self.emitter.full:
+            self._work = frames_in(None)
+        else:
+            self._complete()
 
-        def done() -> None:
-            self.tally.frames_in += 1
-            self._count_sweep(frame)
-            inlet.pop()
+    def _advance(self) -> None:
+        frame = self._call(next, self._work, None)
+        if frame is None or (not self._emit(frame) and self._is_producing):
+            self._complete()
 
-        self._releases = 0
-        self._begin(frames_of(self.block.process, frame), done, self._is_first_try(inlet.lane.edge))
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        block = self.driver.block
+        if block.keeps_up:
+            has_room = all(each.has_room(0) or each.link.drops for each in self.emitter.outlets)
+            block.reader_busy = not has_room or monotonic() < self.context.stream_until
+        return self.driver.call(function, *arguments, lenient=self._is_lenient)
 
-    def _produce(self) -> None:
-        assert isinstance(self.block, Source)
-        done = self.pacer.begin(self.tally, self.context.run.pace)
-        self._producing, self._releases = True, 0
-        self.tally.held += 1  # The rest of the sweep is lost if the process dies now.
-        self._begin(frames_of(self.block.produce), done, self._is_first_try(None))
+    def _emit(self, frame: Frame) -> bool:
+        """False if the run's limit or a stop holds the frame back."""
+        cause = self._taken.queue[0].frame if self._taken and not self.counts.held else None
+        try:
+            port = self.driver.check.port_for(frame, cause)
+            if not self._sweeps.admits(frame, self._is_producing):
+                if not self.source and not frame.milestone:
+                    self.emitter.keep(port, frame)  # Such as what a block concludes at the end.
+                return False
+            self.emitter.emit(port, frame)
+        except Exception as error:
+            raise failure(self.driver.role.name, error) from error
+        self._sweeps.count(frame)
+        if self.context.on_frame:
+            self.context.on_frame(self.driver.role.name, frame)
+        return True
 
-    def _release(self) -> None:
-        self._releases += 1
-        if self._releases > MAX_RELEASES or type(self.block).release is Block.release:
-            with self.driver.blamed():
-                raise RunError(f"it waits for '{self.block.waits_for()}', on which nothing more can come")
-        self._begin(frames_of(self.block.release), None, False)
-
-    def _finish(self) -> None:
-        self._finished = True
-        frames = frames_of(self.block.finish)
-        self._begin(forgiving(self.role.name, frames) if self.context.stopping else frames, None, True)
-
-    def _hand_over(self) -> None:
-        assert self.successor is not None
-        successor, self.successor = self.successor, None
-        self._former_counters.update(self.block.counters)
-        self.close()
-        self._install(successor.block, successor.role)
-        self._open = True
-        with self.driver.blamed(), self.driver.untimed():
-            self._resume()
-
-    def _end(self) -> None:
-        self.close()
-        self.driver.account()
-        self.tally.ended, self.tally.held = True, 0
-        self.emitter.end()
+    def _complete(self) -> None:
+        self.counts.held = self.driver.block.held
+        if self._taken:
+            self.counts.frames_in += 1
+            self._sweeps.count(self._taken.queue[0].frame)
+            self._taken.pop()
+        elif self._is_producing:
+            self.pacer.end(self.context.state.pace)
+        self._work, self._taken, self._is_producing = None, None, False

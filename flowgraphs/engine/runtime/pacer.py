@@ -1,10 +1,10 @@
 """Decides when a source produces next."""
 
 import time
-from collections.abc import Callable
 
-from scattermap.flowgraphs.engine.runtime.counts import SeatTally
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
 
+# A source that had nothing is asked again after this, so that one that never waits cannot fill a core.
 IDLE_PAUSE_S = 0.002
 
 
@@ -14,21 +14,18 @@ class Pacer:
     The clock starts once the first sweep is out, since that one also pays for the source's tables.
     """
 
-    def __init__(self) -> None:
-        self.due = 0.0
+    def __init__(self, counts: NodeCounts) -> None:
+        self._counts, self.due = counts, 0.0
 
-    def begin(self, tally: SeatTally, pace: float) -> Callable[[], None]:
-        """Call before `produce`, and call the result after it."""
-        began, frames, sweeps = time.monotonic(), tally.frames_out, tally.sweeps
+    def begin(self) -> None:
+        self._before = time.monotonic(), self._counts.frames_out, self._counts.sweeps
 
-        def done() -> None:
-            if tally.frames_out == frames:
-                self.due = began + IDLE_PAUSE_S
-            elif pace:
-                # A stream that has no sweeps is paced by its chunks.
-                count = tally.sweeps - sweeps if tally.sweeps else 1
-                on_time = began - self.due < 1 / pace
-                beat = self.due if on_time else began
-                self.due = (beat if frames else time.monotonic()) + count / pace
-
-        return done
+    def end(self, pace: float) -> None:
+        (began, frames, sweeps), counts = self._before, self._counts
+        if counts.frames_out == frames:
+            self.due = began + IDLE_PAUSE_S
+        elif pace:
+            # A stream that has no sweeps is paced by its chunks.
+            count = counts.sweeps - sweeps if counts.sweeps else 1
+            beat = self.due if began - self.due < 1 / pace else began
+            self.due = (beat if frames else time.monotonic()) + count / pace

@@ -1,49 +1,43 @@
 """Gathers the scores, events and newest frames of a run, in bounded memory."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
-from math import fsum, isfinite
 from typing import TypeVar
 
-from scattermap.blocks import Beams, Covariances, Event, Frame, Score, SparsityMap
+from scattermap.blocks import Event, Frame, Score
 from scattermap.blocks.core.wire import size_of
 from scattermap.flowgraphs.engine.runtime.emitter import KEPT_BYTES, KEPT_FRAMES
+from scattermap.flowgraphs.engine.runtime.messages import Output
 
 MAX_HISTORY = 4096
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 
-class Results:
-    def __init__(self, seats: Iterable[str]) -> None:
+class Collector:
+    def __init__(self, instances: Iterable[str]) -> None:
         self.history: deque[Score] = deque(maxlen=MAX_HISTORY)
         self.events: deque[Event] = deque(maxlen=MAX_HISTORY)
-        # Sums are kept by seat, so that their rounding does not depend on which process reports first.
-        self._totals: dict[str, dict[str, tuple[float, float]]] = {seat: {} for seat in seats}
-        self._recent: dict[str, dict[str, list[Frame]]] = {seat: {} for seat in self._totals}
+        self.heard: Counter[str] = Counter()
+        # Sums are kept by instance, so that their rounding does not depend on which process reports first.
+        self._totals = {name: Score(metrics={}) for name in instances}
+        self._recent: dict[str, dict[str, list[Frame]]] = {name: {} for name in self._totals}
 
-    def gather(self, seat: str, frame: Frame) -> None:
-        if isinstance(frame, Event):
-            self.events.append(frame)
+    def add(self, output: Output) -> None:
+        name, frame = output.instance, output.frame
+        self.heard[name] += output.port is None
+        if output.port is not None:
+            older = [each for each in self._recent[name].get(output.port, ()) if each.sweep < frame.sweep]
+            fits = size_of(frame) * KEPT_FRAMES <= KEPT_BYTES
+            self._recent[name][output.port] = [*older[1 - KEPT_FRAMES :], frame] if fits else [frame]
         elif isinstance(frame, Score):
             self.history.append(frame)
-            totals = self._totals[seat]
-            for name, (total, count) in frame.metrics.items():
-                before = totals.get(name, (0.0, 0.0))
-                totals[name] = (before[0] + float(total), before[1] + float(count))
-
-    def keep(self, seat: str, port: str, frame: Frame) -> None:
-        older = [each for each in self._recent[seat].get(port, ()) if each.sweep < frame.sweep]
-        fits = size_of(frame) * KEPT_FRAMES <= KEPT_BYTES
-        self._recent[seat][port] = [*older[1 - KEPT_FRAMES :], frame] if fits else [frame]
+            self._totals[name] = Score(metrics=Score.sums([self._totals[name], frame]))
+        elif isinstance(frame, Event):
+            self.events.append(frame)
 
     def scores(self) -> dict[str, float | None]:
-        pooled: dict[str, float | None] = {}
-        for name in dict.fromkeys(name for totals in self._totals.values() for name in totals):
-            pairs = [totals[name] for totals in self._totals.values() if name in totals]
-            finite = all(isfinite(each) for pair in pairs for each in pair)
-            pooled[name] = Score.value(name, *map(fsum, zip(*pairs, strict=True))) if finite else None
-        return pooled
+        return Score.pool(self._totals.values())
 
     def frames(self) -> list[Frame]:
         """The kept frames, those of later blocks last."""
@@ -51,21 +45,13 @@ class Results:
         return [*kept, *(each[-1] for each in (self.history, self.events) if each)]
 
     def last_frames(self) -> list[Frame]:
-        """The kept frames up to the last sweep that has its map, its covariances and its beams."""
+        """The kept frames, with a sweep's results and truth cut off at the last sweep that has every result."""
         frames = self.frames()
-        sweeps = [
-            {frame.sweep for frame in frames if isinstance(frame, kind)}
-            for kind in (SparsityMap, Covariances, Beams)
-        ]
-        shared = set.intersection(*filter(None, sweeps)) if any(sweeps) else None
-        if not shared:
+        milestones = {frame.milestone for frame in frames} - {0}
+        sweeps = [{frame.sweep for frame in frames if frame.milestone == each} for each in milestones]
+        if not sweeps or not (shared := set.intersection(*sweeps)):
             return frames
-        aligned = SparsityMap | Covariances | Beams
-        return [
-            each
-            for each in frames
-            if each.sweep <= max(shared) or not (each.is_truth or each.milestone or isinstance(each, aligned))
-        ]
+        return [each for each in frames if each.sweep <= max(shared) or not (each.milestone or each.is_truth)]
 
 
 def newest(frames: list[Frame], kind: type[AnyFrame]) -> AnyFrame | None:

@@ -1,42 +1,42 @@
 """Finds blocks that wait for something that can never come.
 
 A block can move if it is working, if a message is on its way to it, or if a block that it waits for can
-move. Both ends of each lane count their messages, so reports made at different moments cannot show a
-false standstill: a message that one end has counted and the other has not is on its way. No clock is used.
+move. Both ends of each link count their messages, so reports made at different moments cannot show a
+false deadlock: a message that one end has counted and the other has not is on its way. No clock is used.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
 
-from scattermap.flowgraphs.engine.graph.placement import Lane
-
-Reports: TypeAlias = Mapping[Any, Mapping[str, Any]]
+from scattermap.flowgraphs.engine.graph.placement import Link
+from scattermap.flowgraphs.engine.runtime.messages import LinkReport, Report
 
 
-def stuck_seats(lanes: Sequence[Lane], seats: Reports, outlets: Reports, inlets: Reports) -> list[str]:
-    """The seats that can never move again by themselves and wait for each other, in the order of `seats`."""
+def deadlocked(links: Sequence[Link], run: Report) -> list[str]:
+    """The instances that can never move again by themselves and wait for each other, in the order of flow."""
     waits: dict[str, set[str]] = {}
-    for name, report in seats.items():
-        needs = report["needs"]
-        if needs is None or report["done"]:
+    for name, node in run.nodes.items():
+        if node.done or not (wait := node.wait):
             continue
-        frames, room = needs.get("frames", ()), needs.get("room", ())
-        if all(outlets[lane]["position"] == inlets[lane]["position"] for lane in frames) and all(
-            outlets[lane]["acknowledged"] == inlets[lane]["delivered"] + inlets[lane]["lost"] for lane in room
+        if all(_position(run.outlets[each]) == _position(run.inlets[each]) for each in wait.frames) and all(
+            run.outlets[each].settled == run.inlets[each].settled for each in wait.room
         ):
-            waits[name] = {lanes[lane].sender for lane in frames} | {lanes[lane].receiver for lane in room}
+            waits[name] = {links[each].sender for each in wait.frames} | {
+                links[each].receiver for each in wait.room
+            }
     while moving := [name for name, others in waits.items() if not others <= waits.keys()]:
         for name in moving:
             del waits[name]
-    # A seat that only waits on a knot of others moves again once that knot is undone.
+    # An instance that only waits on a cycle of others moves again once that cycle is broken.
     reach = {name: _reachable(name, waits) for name in waits}
     return [name for name in waits if all(name in reach[other] for other in reach[name])]
 
 
+def _position(end: LinkReport) -> tuple[int, int, bool]:
+    return end.sequence, end.turn, end.ended
+
+
 def _reachable(start: str, waits: Mapping[str, set[str]]) -> set[str]:
-    seen, frontier = {start}, [start]
-    while frontier:
-        new = waits[frontier.pop()] - seen
+    seen = {start}
+    while new := set[str]().union(*(waits[name] for name in seen)) - seen:
         seen |= new
-        frontier += new
     return seen

@@ -1,202 +1,202 @@
 """The supervisor's picture of a run, made from the reports of its processes."""
 
-import time
 from collections import Counter, deque
 from math import isfinite
+from time import monotonic
 from typing import Any
 
-from scattermap.blocks import Beams, Event, Profile, SparsityMap
-from scattermap.flowgraphs.engine.graph.placement import Seat
+from scattermap.blocks import Event
+from scattermap.flowgraphs.engine.graph.placement import Instance
 from scattermap.flowgraphs.engine.graph.plan import Plan
-from scattermap.flowgraphs.engine.runtime.context import Message
-from scattermap.flowgraphs.engine.runtime.counts import ReceiverTally, SeatTally, SenderTally, as_dict
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts, as_dict
+from scattermap.flowgraphs.engine.runtime.messages import LinkReport, NodeReport, Report, RunState
 
 VERSION = 1
 RECENT_S = 2.0
 STARVED_S = 2.0
 
-_TIMINGS = ("waiting_input_s", "working_s", "waiting_output_s")
-_SUMMED = ("frames_in", "frames_out", "sweeps", "malformed", "oversized", *_TIMINGS)
+_SUMMED = ("frames_in", "frames_out", "sweeps", "malformed", "oversized", "working_s", "waiting_output_s")
+_UNBORN = NodeReport(as_dict(NodeCounts()), {})
 
 
 class Monitor:
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        seats, lanes = plan.layout.seats, range(len(plan.layout.lanes))
-        unborn: Message = as_dict(SeatTally()) | {"pid": None, "needs": None, "done": False, "counters": {}}
-        self.seats: dict[str, Message] = dict.fromkeys(seats, unborn)
-        self.outlets: dict[int, Message] = dict.fromkeys(lanes, as_dict(SenderTally()) | {"position": None})
-        unfed: Message = as_dict(ReceiverTally()) | {"position": [0, 0, False]}
-        self.inlets = dict.fromkeys(lanes, unfed)
+        self.plan, names, links = plan, plan.layout.instances, range(len(plan.layout.links))
+        outlets, inlets = (dict.fromkeys(links, LinkReport()) for _ in range(2))
+        self.run = Report(RunState(plan.run.pace), dict.fromkeys(names, _UNBORN), outlets, inlets)
+        """The newest report of each instance, and of each end of each link."""
         self.restarts: Counter[str] = Counter()
         """By process."""
         self.began: float | None = None
         self.ended: float | None = None
-        self._past: dict[str, deque[tuple[float, dict[str, Any]]]] = {seat: deque() for seat in seats}
-        self._former_counters: dict[str, Counter[str]] = {seat: Counter() for seat in seats}
+        self._past: dict[str, deque[tuple[float, NodeReport]]] = {name: deque() for name in names}
+        self._former_counters: dict[str, Counter[str]] = {name: Counter() for name in names}
+        self._unheard: Counter[str] = Counter()
         self._fed_at: dict[int, float] = {}
 
-    @property
-    def ready(self) -> bool:
-        return all(report["pid"] for report in self.seats.values())
-
-    @property
-    def done(self) -> bool:
-        return all(report["done"] for report in self.seats.values())
-
-    def update(self, report: Message) -> None:
-        now = time.monotonic()
-        for seat, state in report["seats"].items():
-            if state["lives"] != self.seats[seat]["lives"]:
-                self._former_counters[seat].update(self.seats[seat]["counters"])
-            process = self.plan.layout.seats[seat].process
-            self.restarts[process] = max(self.restarts[process], state["lives"] - 1)
-            self.seats[seat] = state | {"pid": report["pid"]}
-            past = self._past[seat]
-            past.append((now, state))
+    def update(self, report: Report, heard: Counter[str]) -> None:
+        """`heard` counts the scores and events that have come from each instance."""
+        now, run = monotonic(), self.run
+        for name, node in report.nodes.items():
+            if node.counts["lives"] != run.nodes[name].counts["lives"]:
+                self._former_counters[name].update(run.nodes[name].counters)
+            self.restarts |= Counter({self.plan.layout.instances[name].process: node.counts["lives"] - 1})
+            self._unheard[name] = max(node.counts["reported"] - heard[name], 0)
+            (past := self._past[name]).append((now, node))
             while len(past) > 2 and past[1][0] < now - RECENT_S:
                 past.popleft()
-        for lane, state in report["inlets"].items():
-            if state["position"][0] != self.inlets[lane]["position"][0]:
-                self._fed_at[self.plan.layout.lanes[lane].edge] = now
-        self.outlets |= report["outlets"]
-        self.inlets |= report["inlets"]
+        for link, inlet in report.inlets.items():
+            if inlet.sequence != run.inlets[link].sequence:
+                self._fed_at[self.plan.layout.links[link].edge] = now
+        run.nodes.update(report.nodes)
+        run.outlets.update(report.outlets)
+        run.inlets.update(report.inlets)
+        self.began = self.began or (now if all(node.pid for node in run.nodes.values()) else None)
+        self.ended = self.ended or (now if all(node.done for node in run.nodes.values()) else None)
 
-    def status(self, scores: dict[str, float | None]) -> dict[str, Any]:
+    def status(self, scores: dict[str, float | None], warnings: list[str]) -> dict[str, Any]:
         edges = [self._edge(number) for number in range(len(self.plan.edges))]
         blocks = {name: self._block(name, edges) for name in self.plan.blocks}
         receiver = self._receiver(blocks)
-        totals = {
+        head = {
             "version": VERSION,
             "sweeps": blocks[receiver]["sweeps"],
-            "sweeps_per_s": self._sustained_rate(receiver),
+            "sweeps_per_s": self._rate(receiver),
+        }
+        is_unknown = any(block["counters"].get("uncounted_losses") for block in blocks.values())
+        totals = {
+            "slowest": self._slowest(),
             "seconds": self._seconds(),
             **{key: sum(block[key] for block in blocks.values()) for key in ("dropped", "lost", "malformed")},
+            "losses": "unknown" if is_unknown else "counted",
             "restarts": self.restarts.total(),
             "informed": self.plan.informed,
-            "blocks": blocks,
-            "edges": edges,
+            "warnings": warnings,
         }
         metrics = dict.fromkeys(("pd", "pfa", "nmse_db")) | scores
-        head = {key: totals[key] for key in ("version", "sweeps", "sweeps_per_s")}
-        return dict(json_safe(head | metrics | totals))
+        return dict(json_safe(head | metrics | head | totals | {"blocks": blocks, "edges": edges}))
 
-    def starved(self, name: str) -> list[str]:
-        """The block's inputs on which nothing has come for a while, though it has room."""
+    def starved(self, name: str) -> list[int]:
+        """The edges into a block on which nothing has come for a while, though it has room."""
         if self.began is None or self.ended is not None:
             return []
-        pace = self.plan.run.pace
-        since = time.monotonic() - max(STARVED_S, 3 / pace if pace else 0)
-        return [
-            edge.input
-            for number, edge in enumerate(self.plan.edges)
-            if edge.target == name and self._fed_at.get(number, self.began) < since and self._is_due(number)
-        ]
+        since = monotonic() - max(STARVED_S, 3 / self.plan.run.pace if self.plan.run.pace else 0)
+        edges = (number for number, edge in enumerate(self.plan.edges) if edge.target == name)
+        return [each for each in edges if self._fed_at.get(each, self.began) < since and self._is_due(each)]
 
     def has_work(self, name: str) -> bool:
-        seats = {seat.name for seat in self.plan.layout.seats_of(name)}
-        lanes = [lane.number for lane in self.plan.layout.lanes if lane.receiver in seats]
-        return any(map(self._is_unsettled, lanes))
+        instances, links = self.plan.layout.instances, self.plan.layout.links
+        return any(
+            self._is_unsettled(each.number) for each in links if instances[each.receiver].block == name
+        )
 
-    def _is_unsettled(self, lane: int) -> bool:
-        return bool(self.outlets[lane]["sent"] > self.inlets[lane]["delivered"] + self.inlets[lane]["lost"])
+    def _counts(self, name: str) -> list[dict[str, Any]]:
+        return [self.run.nodes[each.name].counts for each in self.plan.layout.instances_of(name)]
+
+    def _is_unsettled(self, link: int) -> bool:
+        return self.run.outlets[link].sequence > self.run.inlets[link].settled
 
     def _is_due(self, number: int) -> bool:
         """Events are rare by nature, and so is anything on an output that a busy block has never used."""
-        edge, layout = self.plan.edges[number], self.plan.layout
-        if issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event):
-            return False
-        is_busy = any(self.seats[seat.name]["frames_out"] for seat in layout.seats_of(edge.source))
-        lanes = [lane.number for lane in layout.lanes if lane.edge == number]
-        is_empty = any(
-            not self._is_unsettled(lane) and not self.inlets[lane]["position"][2] for lane in lanes
-        )
-        return is_empty and (number in self._fed_at or not is_busy)
+        edge, links = self.plan.edges[number], self.plan.layout.links_of(number)
+        is_rare = issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event)
+        is_busy = any(counts["frames_out"] for counts in self._counts(edge.source))
+        is_empty = any(not self._is_unsettled(each) and not self.run.inlets[each].ended for each in links)
+        return is_empty and not is_rare and (number in self._fed_at or not is_busy)
 
-    def _queued(self, lane: int) -> int:
+    def _queued(self, link: int) -> int:
         """From one end's report alone, as the two ends report at different moments."""
-        inlet, outlet = self.inlets[lane], self.outlets[lane]
-        needs = self.seats[self.plan.layout.lanes[lane].sender]["needs"] or {}
-        if lane in needs.get("room", ()):
-            return int(outlet["sent"] - outlet["acknowledged"])
-        return int(inlet["position"][0] - inlet["delivered"] - inlet["lost"])
+        wait = self.run.nodes[self.plan.layout.links[link].sender].wait
+        end = (self.run.outlets if wait and link in wait.room else self.run.inlets)[link]
+        return end.sequence - end.settled
 
     def _seconds(self) -> float:
-        return 0.0 if self.began is None else (self.ended or time.monotonic()) - self.began
+        return 0.0 if self.began is None else (self.ended or monotonic()) - self.began
 
     def _edge(self, number: int) -> dict[str, Any]:
-        edge = self.plan.edges[number]
-        lanes = [lane.number for lane in self.plan.layout.lanes if lane.edge == number]
-        sent, dropped = (sum(self.outlets[lane][key] for lane in lanes) for key in ("sent", "dropped"))
-        delivered, lost = (sum(self.inlets[lane][key] for lane in lanes) for key in ("delivered", "lost"))
-        queue = sum(map(self._queued, lanes))
+        edge, links = self.plan.edges[number], self.plan.layout.links_of(number)
+        outlets, inlets = ([ends[link] for link in links] for ends in (self.run.outlets, self.run.inlets))
+        sent, dropped = sum(each.sequence for each in outlets), sum(each.missing for each in outlets)
+        lost, queue = sum(each.missing for each in inlets), sum(map(self._queued, links))
+        delivered = sum(each.settled for each in inlets) - lost
         if self.ended is not None:
-            # Frames are left only if a stop could not reach their host.
+            # Frames are left only if a stop gave up on them.
             lost, queue = max(lost, sent - delivered), 0
         counts = {"sent": sent, "delivered": delivered, "dropped": dropped, "lost": lost, "queue": queue}
         return {"from": edge.start, "to": edge.end, "overflow": edge.queue.overflow, **counts}
 
     def _block(self, name: str, edges: list[dict[str, Any]]) -> dict[str, Any]:
-        seats = self.plan.layout.seats_of(name)
-        copies = [self._seat(seat) for seat in seats]
-        reports = [self.seats[seat.name] for seat in seats]
+        instances = self.plan.layout.instances_of(name)
+        copies = [self._instance(each) for each in instances]
+        sums = {key: sum(counts[key] for counts in self._counts(name)) for key in (*_SUMMED, "lost")}
         counters: Counter[str] = Counter()
-        for seat, report in zip(seats, reports, strict=True):
-            counters.update(self._former_counters[seat.name])
-            counters.update(report["counters"])
+        for each in instances:
+            counters.update(self._former_counters[each.name])
+            counters.update(self.run.nodes[each.name].counters)
         inputs = [each for each, edge in zip(edges, self.plan.edges, strict=True) if edge.target == name]
-        lost = sum(each["lost"] for each in (*inputs, *reports))
-        skipped = sum(each["dropped"] for each in inputs) + sum(each["oversized"] for each in reports)
-        kind = self.plan.graph.blocks[name].type
+        sums["lost"] += sum(each["lost"] for each in inputs) + sum(
+            self._unheard[each.name] for each in instances
+        )
+        skipped = sum(each["dropped"] for each in inputs) + sums["oversized"] + counters["dropped"]
         return {
-            "type": kind if isinstance(kind, str) else kind.__name__,
+            "type": self.plan.graph.blocks[name].type_name,
             **copies[0],
             **{key: sum(each[key] for each in copies) for key in ("rate", "frames_per_s", "restarts")},
             "load": max(each["load"] for each in copies),
-            **{key: sum(report[key] for report in reports) for key in _SUMMED},
+            **sums,
+            "waiting_input_s": max(
+                len(copies) * self._seconds() - sums["working_s"] - sums["waiting_output_s"], 0
+            ),
             "queue": sum(each["queue"] for each in inputs),
-            "dropped": skipped + lost + counters["dropped"],
-            "lost": lost,
+            "dropped": skipped + sums["lost"],
             "counters": dict(counters),
-            "starved": self.starved(name),
+            "starved": [self.plan.edges[each].input for each in self.starved(name)],
             **({"replicas": copies} if len(copies) > 1 else {}),
         }
 
-    def _seat(self, seat: Seat) -> dict[str, Any]:
+    def _instance(self, instance: Instance) -> dict[str, Any]:
         """Rates are over the last seconds while the run lasts, and over all of it afterwards."""
-        report, past = self.seats[seat.name], self._past[seat.name]
-        span, before = self._seconds(), as_dict(SeatTally())
-        if self.ended is None and past:
-            span, before = time.monotonic() - past[0][0], past[0][1]
-        frames = "frames_in" if report["frames_in"] else "frames_out"
-        rate, frame_rate, load = (
-            (report[key] - before[key]) / span if span > 0 else 0.0 for key in ("sweeps", frames, "working_s")
+        node, past = self.run.nodes[instance.name], self._past[instance.name]
+        span, before = (
+            (monotonic() - past[0][0], past[0][1]) if past and not self.ended else (self._seconds(), _UNBORN)
         )
-        rates = {"rate": rate, "frames_per_s": frame_rate, "load": min(load, 1.0)}
-        return {"pid": report["pid"], "host": seat.host, **rates, "restarts": self.restarts[seat.process]}
+        keys = "sweeps", "frames_in" if node.counts["frames_in"] else "frames_out", "working_s"
+        rate, frames, load = ((node.counts[key] - before.counts[key]) / span if span else 0.0 for key in keys)
+        rates = {"rate": rate, "frames_per_s": frames, "load": min(load, 1.0)}
+        return {"pid": node.pid, "host": instance.host, **rates, "restarts": self.restarts[instance.process]}
 
     def _receiver(self, blocks: dict[str, dict[str, Any]]) -> str:
-        """The block whose count of sweeps is the run's: the one that completes a sweep's work."""
-        backwards = list(reversed(self.plan.blocks))
-        for kind in (Beams, SparsityMap, Profile):
-            for name in backwards:
-                if any(issubclass(sent, kind) for sent in self.plan.blocks[name].outputs.values()):
-                    return name
-        return next((name for name in backwards if blocks[name]["sweeps"]), backwards[0])
+        """The block whose count of sweeps is the run's: the last one that takes a sweep's work furthest."""
 
-    def _sustained_rate(self, name: str) -> float:
-        reports = [self.seats[seat.name] for seat in self.plan.layout.seats_of(name)]
-        spans = [(each["sweeps"] - 1, each["last_sweep_at"] - each["first_sweep_at"]) for each in reports]
+        def reach(name: str) -> tuple[int, bool]:
+            milestone = max((kind.milestone for kind in self.plan.blocks[name].outputs.values()), default=0)
+            return milestone, bool(milestone or blocks[name]["sweeps"])
+
+        return max(reversed(self.plan.blocks), key=reach)
+
+    def _rate(self, name: str) -> float:
+        counts = self._counts(name)
+        spans = [(each["sweeps"] - 1, each["last_sweep_at"] - each["first_sweep_at"]) for each in counts]
         if all(span > 0 for _, span in spans):
             return float(sum(count / span for count, span in spans))
-        return sum(each["sweeps"] for each in reports) / self._seconds() if self._seconds() else 0.0
+        return sum(each["sweeps"] for each in counts) / self._seconds() if self._seconds() else 0.0
+
+    def _slowest(self) -> dict[str, Any] | None:
+        """The block that works longest on a sweep, with the rate that it alone would allow."""
+        rates = {
+            name: sum(each["sweeps"] / each["working_s"] for each in self._counts(name) if each["working_s"])
+            for name, block in self.plan.blocks.items()
+            if not block.background
+        }
+        name = min(filter(rates.get, rates), key=lambda name: rates[name], default=None)
+        return {"block": name, "sweeps_per_s": rates[name]} if name else None
 
 
 def json_safe(value: Any) -> Any:
     """JSON has no NaN or infinity, and none of NumPy's types."""
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: json_safe(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [json_safe(each) for each in value]
-    value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not isfinite(value) else value

@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from scattermap.flowgraphs.engine.net import messages
 from scattermap.flowgraphs.engine.runtime.native import die_with_parent
+from scattermap.flowgraphs.engine.runtime.packing import Message, pack, unpack
 
 CHILD_VARIABLE = "SCATTERMAP_PARENT"
 
@@ -18,18 +18,35 @@ _ONE_THREAD = dict.fromkeys(
 )
 
 
-def spawn(module: str, file: Path, settings: Any, label: str) -> "subprocess.Popen[bytes]":
+class Launch(Message):
+    """What a worker needs to find the supervisor. It has the address of the `main` host, if that is another."""
+
+    run: int
+    process: str
+    number: int
+    folder: str
+    main: Any
+    key_file: str | None
+    memory: int | None
+
+
+def spawn(
+    module: str, file: Path, settings: Any, label: str, shared: int | None = None
+) -> "subprocess.Popen[bytes]":
     """Run `module` with `settings`, which pass through `file`. Closing the child's stdin asks it to end.
 
     What the child prints goes to standard error. `label` is only there to be seen in `ps`.
+    The child inherits the file descriptor `shared`.
     """
-    file.write_bytes(messages.pack([sys.path, settings]))
+    file.write_bytes(pack([sys.path, settings]))
     environment = os.environ | _ONE_THREAD | {CHILD_VARIABLE: str(os.getpid()), "PYTHONUNBUFFERED": "1"}
     # The child inherits the mask, so a Ctrl-C cannot reach it even before it can ignore one.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     try:
-        command = [sys.executable, "-P", "-m", module, str(file), label]
-        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=2, env=environment)
+        command = [sys.executable, "-P", "-m", f"{__package__}.{module}", str(file), label]
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=2, env=environment, pass_fds=[shared] if shared else []
+        )
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
@@ -43,7 +60,7 @@ def settle_in() -> Any:
     if os.environ.get(CHILD_VARIABLE) != str(os.getppid()):
         sys.exit()  # The parent died before it could be watched.
     try:
-        search_path, settings = messages.unpack(Path(sys.argv[1]).read_bytes())
+        search_path, settings = unpack(Path(sys.argv[1]).read_bytes())
     except FileNotFoundError:
         sys.exit()
     sys.path += [each for each in search_path if each not in sys.path]

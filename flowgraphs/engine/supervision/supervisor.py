@@ -2,58 +2,76 @@
 
 import logging
 import threading
-import time
+from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from queue import SimpleQueue
+from time import monotonic
 from typing import Any
 
-from scattermap.blocks import Frame, InputError, RunError
+from scattermap.blocks import InputError, RunError
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
-from scattermap.flowgraphs.engine.runtime.context import Message
-from scattermap.flowgraphs.engine.runtime.job import Role
-from scattermap.flowgraphs.engine.supervision.collector import Results
-from scattermap.flowgraphs.engine.supervision.deadlock import stuck_seats
+from scattermap.flowgraphs.engine.runtime.messages import (
+    Answer,
+    Failure,
+    Log,
+    Order,
+    Output,
+    Report,
+    Role,
+    RunState,
+    Unblock,
+)
+from scattermap.flowgraphs.engine.runtime.packing import Message
+from scattermap.flowgraphs.engine.runtime.watchdog import DrainWatchdog
+from scattermap.flowgraphs.engine.supervision.collector import Collector
+from scattermap.flowgraphs.engine.supervision.deadlock import deadlocked
 from scattermap.flowgraphs.engine.supervision.monitor import Monitor
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 
 STARVED_WARNING_S = 3.0
 WATCHED_S = 10.0
 
-log = logging.getLogger(__name__)
+
+class WorkerTraceback(Exception):
+    """Stands as the cause of an error that a block raised in another process."""
 
 
-class Supervisor:
+class Supervisor(ABC):
     """One thread calls `run`. Others may call `send`, set `stopping`, and read while they hold `lock`."""
 
     def __init__(self, plan: Plan, sweeps: int | None) -> None:
-        self.sweeps = sweeps
+        self.sweeps, self.stopping = sweeps, False
         self.lock = threading.Lock()
-        self.monitor = Monitor(plan)
-        self.results = Results(plan.layout.seats)
-        self.warnings = WarningLog(plan.warnings)
-        self.stopping = False
+        self.monitor, self.collector = Monitor(plan), Collector(plan.layout.instances)
         self.asked_at: dict[str, float] = {}
         """When the newest frame of each type was last asked for."""
-        self._limit_reached = False
+        self._warnings, self._drain = WarningLog(plan.warnings), DrainWatchdog(plan.run.drain_s)
+        self._orders: deque[Order] = deque()
         self._requests: dict[int, SimpleQueue[Any]] = {}
         self._numbers = count()
-        self._named: set[str] = set()
-        self._starved_since = self._starvation_due = time.monotonic()
+        self._limit_reached = False
+        self._starved_since = self._starvation_due = monotonic()
 
     @property
     def plan(self) -> Plan:
         return self.monitor.plan
 
-    def run(self) -> None:
+    def run(self) -> Summary:
         """Return once every block has ended, or raise what ended the run. Leaves nothing running."""
-        raise NotImplementedError
+        with self._warnings.gathering(self.plan.graph.blocks.values()):
+            self._run_blocks()
+        self.monitor.ended = self.monitor.ended or monotonic()
+        return Summary(self.status(), self.collector)
 
-    def send(self, order: Message) -> None:
-        """Pass an order to the process of `order["seat"]`."""
-        raise NotImplementedError
+    @abstractmethod
+    def _run_blocks(self) -> None: ...
+
+    @abstractmethod
+    def send(self, order: Order) -> None: ...
 
     def stuck_block(self) -> str | None:
         """A block that holds up a stop, and that this runner has no way to end."""
@@ -65,98 +83,68 @@ class Supervisor:
 
     @contextmanager
     def request(self) -> Iterator[tuple[int, SimpleQueue[Any]]]:
-        """A number to put in orders, and the queue that their replies or tapped frames come to."""
-        number = next(self._numbers)
-        self._requests[number] = SimpleQueue()
+        """A number to put in orders, and the queue that their answers come to."""
+        self._requests[number := next(self._numbers)] = SimpleQueue()
         try:
             yield number, self._requests[number]
         finally:
             del self._requests[number]
 
-    def state(self) -> Message:
-        """What every process should know."""
-        recently = time.monotonic() - WATCHED_S
-        return {
-            "going": self.monitor.began is not None,
-            "stopping": self.stopping,
-            "limit_reached": self._limit_reached,
-            "watched": sorted(kind for kind, at in self.asked_at.copy().items() if at > recently),
-            "pace": self.plan.run.pace,
-        }
-
-    def receive(self, message: Message, frame: Frame | None = None) -> None:
-        subject = message["is"]
-        if subject == "failure":
-            raise (InputError if message["bad_input"] else RunError)(message["text"])
-        if subject == "log":
-            if message["text"] not in self.warnings.texts:
-                logging.getLogger(message["name"]).log(message["level"], "%s", message["text"])
-        elif subject in ("reply", "tapped"):
-            if answers := self._requests.get(message["request"]):
-                answers.put(frame or message)
-        elif subject == "report":
-            self._note_report(message)
-        elif frame is not None:
-            with self.lock:
-                if subject == "gathered":
-                    self.results.gather(message["seat"], frame)
-                else:
-                    self.results.keep(message["seat"], message["port"], frame)
-
-    def review(self) -> None:
-        """Undo a standstill, and name a starved input."""
-        monitor = self.monitor
-        if not monitor.ready:
-            return
-        stuck = stuck_seats(self.plan.layout.lanes, monitor.seats, monitor.outlets, monitor.inlets)
-        if stuck:
-            self._nudge(stuck)
-        if time.monotonic() >= self._starvation_due:
-            self._starvation_due = time.monotonic() + 1
-            self._name_starved()
-
     def status(self) -> dict[str, Any]:
         with self.lock:
-            return self.monitor.status(self.results.scores()) | {"warnings": list(self.warnings.texts)}
+            return self.monitor.status(self.collector.scores(), self._warnings.texts)
 
-    def summary(self) -> Summary:
-        self.monitor.ended = self.monitor.ended or time.monotonic()
-        results = self.results
-        events = sorted(results.events, key=lambda event: event.sweep)
-        return Summary(self.status(), results.scores(), list(results.history), events, results.last_frames())
+    def _state(self) -> RunState:
+        watched = sorted(kind for kind, at in self.asked_at.copy().items() if at > monotonic() - WATCHED_S)
+        return RunState(
+            self.plan.run.pace, bool(self.monitor.began), self.stopping, self._limit_reached, watched
+        )
 
-    def _note_report(self, report: Message) -> None:
-        with self.lock:
-            self.monitor.update(report)
-            self._limit_reached |= report["state"]["limit_reached"]
-            if self.monitor.began is None and self.monitor.ready:
-                self.monitor.began = time.monotonic()
-            if self.monitor.ended is None and self.monitor.done:
-                self.monitor.ended = time.monotonic()
+    def _is_drain_overdue(self, other_progress: float = 0) -> bool:
+        counts = (node.counts for node in self.monitor.run.nodes.values())
+        moved = sum(each["frames_in"] + each["frames_out"] + each["ended"] for each in counts)
+        return self.stopping and self._drain.is_overdue(moved + other_progress)
 
-    def _nudge(self, stuck: list[str]) -> None:
-        seats = self.monitor.seats
-        yielding = [seat for seat in stuck if seats[seat]["needs"].get("yields")]
-        if not yielding:
-            raise RunError(
-                f"the blocks {', '.join(stuck)} wait for each other with full queues; "
-                "give an edge between them more frames, or let it drop"
-            )
-        self.send({"do": "nudge", "seat": yielding[0], "steps": seats[yielding[0]]["steps"]})
+    def _receive(self, message: Message) -> None:
+        match message:
+            case Failure(bad_input, text, traceback):
+                raise (InputError if bad_input else RunError)(text) from WorkerTraceback(f"\n{traceback}")
+            case Log(logger, level, text) if text not in self._warnings.texts:
+                logging.getLogger(logger).log(level, "%s", text)
+            case Answer(request, value) if answers := self._requests.get(request):
+                answers.put(value)
+            case Output():
+                with self.lock:
+                    self.collector.add(message)
+            case Report():
+                self._limit_reached |= message.state.limit_reached
+                with self.lock:
+                    self.monitor.update(message, self.collector.heard)
+
+    def _review(self) -> None:
+        """Undo a deadlock, and name a starved input."""
+        nodes = self.monitor.run.nodes
+        if self.monitor.began and (stuck := deadlocked(self.plan.layout.links, self.monitor.run)):
+            if not (
+                name := next((each for each in stuck if (wait := nodes[each].wait) and wait.yields), None)
+            ):
+                raise RunError(
+                    f"the blocks {', '.join(stuck)} wait for each other with full queues; "
+                    "give an edge between them more frames, or let it drop"
+                )
+            self.send(Unblock(name, nodes[name].steps))
+        if monotonic() >= self._starvation_due:
+            self._starvation_due = monotonic() + 1
+            self._name_starved()
 
     def _name_starved(self) -> None:
         """Only the first is named, as the inputs behind it starve because it does. A slow feeder is not."""
-        plan, monitor, now = self.plan, self.monitor, time.monotonic()
-        starved = [
-            edge
-            for name, block in plan.blocks.items()
-            for edge in plan.edges
-            if edge.target == name
-            and edge.input not in block.feedback
-            and edge.input in monitor.starved(name)
-        ]
-        if not starved or monitor.has_work(starved[0].source):
-            self._starved_since = now
-        elif now - self._starved_since >= STARVED_WARNING_S and starved[0].end not in self._named:
-            self._named.add(starved[0].end)
-            log.warning("%s is starved: nothing comes from %s", starved[0].end, starved[0].start)
+        plan = self.plan
+        edges = (plan.edges[number] for name in plan.blocks for number in self.monitor.starved(name))
+        edge = next((each for each in edges if each.input not in plan.blocks[each.target].feedback), None)
+        if not edge or self.monitor.has_work(edge.source):
+            self._starved_since = monotonic()
+        elif monotonic() - self._starved_since >= STARVED_WARNING_S:
+            self._receive(
+                Log(__name__, logging.WARNING, f"{edge.end} is starved: nothing comes from {edge.start}")
+            )

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections import deque
 from contextlib import ExitStack
 from math import ceil
 from pathlib import Path
@@ -19,146 +19,145 @@ import numpy.fft  # noqa: F401  NumPy would load it during the first frame.
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
+from scattermap.blocks.core.wire import MAX_HEADER_BYTES
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
+from scattermap.flowgraphs.engine.graph.warning_log import MAX_WARNINGS
 from scattermap.flowgraphs.engine.net.keys import read_keys
 from scattermap.flowgraphs.engine.net.sockets import Network
-from scattermap.flowgraphs.engine.net.supervisor_link import Uplink
+from scattermap.flowgraphs.engine.net.supervisor_link import SupervisorLink
 from scattermap.flowgraphs.engine.net.transport import Transport
-from scattermap.flowgraphs.engine.runtime.context import Context, Message
-from scattermap.flowgraphs.engine.runtime.counts import Ledger, Pulse
-from scattermap.flowgraphs.engine.runtime.job import Job
+from scattermap.flowgraphs.engine.runtime.context import Context
+from scattermap.flowgraphs.engine.runtime.counts import CountsFile
+from scattermap.flowgraphs.engine.runtime.messages import Failure, Log, RunState
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
-from scattermap.flowgraphs.engine.runtime.process_blocks import REPORT_S, Group
-from scattermap.flowgraphs.engine.supervision.spawning import settle_in
+from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
+from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, is_compiling
+from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello
+from scattermap.flowgraphs.engine.supervision.spawning import Launch, settle_in
 
 ORPHAN_GRACE_S = 3.0
-WATCH_S = 0.4
 # A worker that has work looks at its sockets only this often.
 BUSY_POLL_S = 0.02
+# Linux then gives the process about a ninth of the time that it gives another.
+BACKGROUND_NICENESS = 10
 
-_STDIN = 0
-_COMPILERS = (f"{os.sep}numba{os.sep}core{os.sep}", "<frozen importlib")
+_STDIN, _POLLIN = 0, int(zmq.POLLIN)
 
 
-class Worker:
-    def __init__(self, launch: Message, network: Network) -> None:
-        self._folder, self._number = Path(launch["folder"]), launch["number"]
-        self._network, self._run = network, launch["run"]
-        self._ledger = Ledger(self._folder / f"{self._number}.ledger")
-        supervisor = Address(*launch["main"]) if launch["main"] else self._folder / "supervisor"
-        self._uplink = Uplink(network, supervisor, launch["process"], self._run)
-        self._poller, self._full_poller = zmq.Poller(), zmq.Poller()
-        self._readers: dict[Any, Callable[[], None]] = {}
-        self._listen(_STDIN, sys.exit)
-        self._listen(self._uplink.socket, self._read_orders)
-        self._assignment: Message | None = None
-        self._group: Group | None = None
-        logging.getLogger().addHandler(self._uplink)
-        threading.Thread(target=_watch, args=[self._ledger.pulse], daemon=True).start()
+class Worker(logging.Handler):
+    def __init__(self, launch: Launch, network: Network) -> None:
+        super().__init__()
+        self._launch, self._network, self._folder = launch, network, Path(launch.folder)
+        self._counts = CountsFile(self._folder / f"{launch.number}.counts")
+        supervisor = Address(*launch.main) if launch.main else self._folder / "supervisor"
+        self._link = SupervisorLink(network, supervisor, launch.process, launch.run)
+        self._logs: deque[Log] = deque(maxlen=MAX_WARNINGS)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Any thread may log, so the record only joins a queue."""
+        self._logs.append(Log(record.name, record.levelno, record.getMessage()))
 
     def run(self) -> None:
         """Leaves by SystemExit, once the parent closes this process's stdin."""
+        threading.Thread(target=_watch, args=[self._counts.heartbeat], daemon=True).start()
         try:
             with ExitStack() as stack:
-                self._serve(*self._prepare(stack))
+                self._serve(*self._prepare(self._repeat(Hello()), stack))
         except (InputError, RunError) as error:
-            self._group = None
-            self._uplink.post_warnings()
-            self._uplink.post(
-                {"is": "failure", "bad_input": isinstance(error, InputError), "text": str(error)}
-            )
+            trace = "".join(traceback.format_exception(error.__cause__ or error))
             while True:
-                self._uplink.post({"is": "hello"})
-                self._pause()
+                self._repeat(Failure(isinstance(error, InputError), str(error), trace))
 
-    def _prepare(self, stack: ExitStack) -> tuple[Group, Transport]:
-        while self._assignment is None:
-            self._uplink.socket.poll(round(1000 * REPORT_S), zmq.POLLOUT)
-            self._uplink.post({"is": "hello", "wants_job": True})
-            self._wait(REPORT_S)
-        assignment, self._ledger.pulse.lenient = self._assignment, True
-        job = Job.restore(assignment["job"])
+    def _repeat(self, message: Hello | Failure) -> Assignment:
+        """Send `message` until an assignment comes."""
+        while True:
+            self._link.socket.poll(round(1000 * REPORT_S), zmq.POLLOUT)
+            if self._post_logs():
+                self._link.post(message)
+            self._wait([], REPORT_S)
+            if assignments := [each for each in self._link.orders() if isinstance(each, Assignment)]:
+                return assignments[-1]
+
+    def _prepare(self, assignment: Assignment, stack: ExitStack) -> tuple[Scheduler, Transport]:
+        job, launch = assignment.job, self._launch
         system, run = System.parse(job.system), RunSettings.parse(job.run)
-        blocks = {seat: role.build(system) for seat, role in job.roles.items()}
-        context = Context(system, run, job.sweeps, self._ledger.pulse, self._uplink.post, folder=self._folder)
-        group = Group(job, blocks, context, self._ledger, assignment["counts"])
-        transport = Transport(group, self._network, self._run)
-        listen = assignment["listen"]
-        transport.listen(self._folder / f"{self._number}.in", Address(*listen) if listen else None)
-        transport.connect({lane: self._peer(peer) for lane, peer in assignment["peers"].items()})
-        for socket, reader in transport.readers.items():
-            self._listen(socket, reader)
-        for socket, reader in transport.acknowledgers.items():
-            self._full_poller.register(socket, zmq.POLLIN)
-            self._readers[socket] = reader
-        stack.callback(group.close)
-        for node in group.nodes.values():
+        max_bytes = int(run.max_frame_mb * 2**20)
+        blocks = {name: role.build(system) for name, role in job.roles.items()}
+        address = Address(*assignment.listen) if assignment.listen else None
+        router = self._network.listen(
+            self._folder / f"{launch.number}.in", address, max_bytes + MAX_HEADER_BYTES
+        )
+        transport = Transport(
+            self._network, launch.run, self._folder, launch.memory, assignment.peers, router
+        )
+        state, heartbeat = RunState(run.pace), self._counts.heartbeat
+        context = Context(
+            system, job.sweeps, max_bytes, state, heartbeat, self._link.post, folder=self._folder
+        )
+        scheduler = Scheduler(job, blocks, context, self._counts, transport)
+        stack.callback(scheduler.close)
+        for node in scheduler.nodes.values():
             node.start()
+        heartbeat.leave(0)
+        if all(blocks[name].background or role.behind_stream for name, role in job.roles.items()):
+            os.nice(BACKGROUND_NICENESS)
         # What start-up made stays for good, so the collector need never pause to walk it.
         gc.freeze()
         gc.enable()
-        self._group = group
-        return group, transport
+        return scheduler, transport
 
-    def _peer(self, peer: int | list[Any]) -> Path | Address:
-        return self._folder / f"{peer}.in" if isinstance(peer, int) else Address(*peer)
-
-    def _serve(self, group: Group, transport: Transport) -> None:
+    def _serve(self, scheduler: Scheduler, transport: Transport) -> None:
         was_done, poll_due = False, 0.0
         while True:
-            held_up = self._uplink.is_backed_up
-            moved = not held_up and group.step()
-            done = not moved and group.done
-            if time.monotonic() >= group.report_due or done > was_done:
+            is_clear = self._link.flush()
+            moved = is_clear and scheduler.step()
+            done = not moved and scheduler.done
+            if is_clear and (scheduler.is_report_due or done > was_done):
                 was_done = done
-                self._uplink.post_warnings()
-                transport.remind()
-                group.report()
-            if not moved:
-                self._wait(REPORT_S if held_up else group.idle_s(), group.is_blocked)
-            elif time.monotonic() >= poll_due:
-                self._wait(0, group.is_blocked)
-            else:
+                self._post_logs()
+                for outlet in transport.outlets:
+                    outlet.remind()
+                scheduler.report()
+            if moved and time.monotonic() < poll_due:
                 continue
+            full = {each.dealer: each for each in transport.outlets if each.is_awaited}
+            pause_s = 0 if moved else scheduler.idle_s() if is_clear else BUSY_POLL_S
+            for socket in self._wait([transport.router, *full], pause_s):
+                if socket is transport.router:
+                    for name in transport.read():
+                        scheduler.nodes[name].counts.malformed += 1
+                elif socket in full:
+                    full[socket].refresh()
+                else:
+                    for order in self._link.orders():
+                        scheduler.obey(order)
             poll_due = time.monotonic() + BUSY_POLL_S
 
-    def _listen(self, source: Any, reader: Callable[[], None]) -> None:
-        self._poller.register(source, zmq.POLLIN)
-        self._full_poller.register(source, zmq.POLLIN)
-        self._readers[source] = reader
+    def _post_logs(self) -> bool:
+        while self._logs:
+            self._link.post(self._logs.popleft())
+        return self._link.flush()
 
-    def _wait(self, seconds: float, for_room: bool = False) -> None:
-        self._ledger.pulse.beats += 1
-        for source, _ in (self._full_poller if for_room else self._poller).poll(ceil(1000 * seconds)):
-            self._readers[source]()
-
-    def _pause(self) -> None:
-        time.sleep(REPORT_S / 2)
-        self._wait(0)
-
-    def _read_orders(self) -> None:
-        for order in self._uplink.orders():
-            if order["do"] == "job":
-                self._assignment = order
-            elif self._group:
-                self._group.obey(order)
+    def _wait(self, sockets: list[Any], seconds: float) -> list[Any]:
+        """Those of `sockets`, and the supervisor's, that have messages."""
+        self._counts.heartbeat.beats += 1
+        watched: list[Any] = [(each, _POLLIN) for each in (_STDIN, self._link.socket, *sockets)]
+        ready = [each for each, _ in zmq.zmq_poll(watched, ceil(1000 * seconds))]
+        if _STDIN in ready:
+            sys.exit()
+        return ready
 
 
-def _watch(pulse: Pulse) -> None:
+def _watch(heartbeat: Heartbeat) -> None:
     """Vouches for a main thread that is compiling or importing, and ends one that does not end when asked."""
     beats = -1
-    while not select.select([_STDIN], [], [], WATCH_S)[0]:
-        if pulse.beats == beats and _is_compiling():
-            pulse.beats += 1
-        beats = pulse.beats
+    while not select.select([_STDIN], [], [], IDLE_BEAT_S)[0]:
+        if heartbeat.beats == beats and is_compiling(threading.main_thread().ident):
+            heartbeat.beats += 1
+        beats = heartbeat.beats
     time.sleep(ORPHAN_GRACE_S)
     os._exit(1)
-
-
-def _is_compiling() -> bool:
-    stack = traceback.walk_stack(sys._current_frames()[threading.main_thread().ident or 0])
-    return any(mark in frame.f_code.co_filename for frame, _ in stack for mark in _COMPILERS)
 
 
 def _main() -> None:
@@ -166,8 +165,10 @@ def _main() -> None:
     gc.disable()
     faulthandler.enable()
     keep_freed_memory()
-    with Network(read_keys(Path(launch["key_file"])) if launch["key_file"] else None) as network:
-        Worker(launch, network).run()
+    with Network(read_keys(Path(launch.key_file)) if launch.key_file else None) as network:
+        logging.getLogger("scattermap").setLevel(logging.INFO)
+        logging.getLogger().addHandler(worker := Worker(launch, network))
+        worker.run()
 
 
 if __name__ == "__main__":

@@ -75,6 +75,7 @@ def test_a_refused_change_leaves_the_old_block_running(in_process, tmp_path):
 
 def test_swapping_every_block_of_the_receiver_changes_no_result():
     graph = Flowgraph.load("paper")
+    graph.remove("paths")
     for name in graph.blocks:
         graph.set(f"place.{name}.process", "front" if name in ("source", "combiner", "scorer") else "back")
     with start(graph) as chain:

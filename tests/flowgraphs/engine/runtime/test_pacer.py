@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from scattermap.flowgraphs.engine.runtime import pacer
-from scattermap.flowgraphs.engine.runtime.counts import SeatTally
+from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
 
 
 @pytest.mark.parametrize(
@@ -17,14 +17,15 @@ from scattermap.flowgraphs.engine.runtime.counts import SeatTally
     ids=["steady", "slow-first-sweep", "late-once", "stalled"],
 )
 def test_sweeps_begin_on_the_beat_and_never_in_a_rush(monkeypatch, takes_s, starts_s):
-    now, began, tally, clock = 0, [], SeatTally(), pacer.Pacer()
+    now, began, counts = 0, [], NodeCounts()
+    clock = pacer.Pacer(counts)
     monkeypatch.setattr(pacer, "time", SimpleNamespace(monotonic=lambda: now))
     for seconds in takes_s:
         now = max(now, clock.due)
         began.append(now)
-        done = clock.begin(tally, pace=0.1)
+        clock.begin()
         now += seconds
-        tally.frames_out += 1
-        tally.sweeps += 1
-        done()
+        counts.frames_out += 1
+        counts.sweeps += 1
+        clock.end(pace=0.1)
     assert began == starts_s

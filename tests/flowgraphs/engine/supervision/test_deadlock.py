@@ -1,27 +1,23 @@
-from scattermap.flowgraphs.engine.graph.placement import Lane
-from scattermap.flowgraphs.engine.supervision.deadlock import stuck_seats
+from scattermap.flowgraphs.engine.graph.placement import Link
+from scattermap.flowgraphs.engine.runtime.messages import LinkReport, NodeReport, Report, RunState, Wait
+from scattermap.flowgraphs.engine.supervision.deadlock import deadlocked
 
-LANES = [
-    Lane(0, 0, "a", "b", False, 4, 1),
-    Lane(1, 1, "b", "a", False, 4, 1),
-    Lane(2, 2, "b", "c", False, 4, 1),
-]
+LINKS = [Link(number, number, *ends, False, 4, 1) for number, ends in enumerate(["ab", "ba", "bc"])]
 
 
-def stuck(b_needs, arrived=5, acknowledged=5):
-    needs = {"a": {"frames": [1]}, "b": b_needs, "c": {"frames": [2]}}
-    seats = {name: {"needs": each, "done": False} for name, each in needs.items()}
-    outlets = {lane: {"position": [5, 0, False], "acknowledged": acknowledged} for lane in range(3)}
-    inlets = {lane: {"position": [5, 0, False], "delivered": 5, "lost": 0} for lane in range(3)}
-    inlets[0]["position"] = [arrived, 0, False]
-    return stuck_seats(LANES, seats, outlets, inlets)
+def stuck(b_waits, arrived=5, acknowledged=5):
+    waits = {"a": Wait([1], []), "b": b_waits, "c": Wait([2], [])}
+    nodes = {name: NodeReport({}, {}, wait=wait) for name, wait in waits.items()}
+    outlets = dict.fromkeys(range(3), LinkReport(5, settled=acknowledged))
+    inlets = dict.fromkeys(range(3), LinkReport(5, settled=5)) | {0: LinkReport(arrived, settled=arrived)}
+    return deadlocked(LINKS, Report(RunState(0), nodes, outlets, inlets))
 
 
-def test_the_knot_is_found_without_the_block_that_only_waits_on_it():
-    assert stuck({"frames": [0]}) == ["a", "b"]
+def test_the_cycle_is_found_without_the_block_that_only_waits_on_it():
+    assert stuck(Wait([0], [])) == ["a", "b"]
 
 
 def test_nothing_is_stuck_while_a_block_works_or_a_message_is_on_its_way():
     assert stuck(None) == []
-    assert stuck({"frames": [0]}, arrived=4) == []
-    assert stuck({"room": [2]}, acknowledged=1) == []
+    assert stuck(Wait([0], []), arrived=4) == []
+    assert stuck(Wait([], [2]), acknowledged=1) == []

@@ -43,6 +43,7 @@ def strike(chain, name):
 
 def test_each_block_of_the_receiver_is_killed_in_turn():
     graph = Flowgraph.load("paper")
+    graph.remove("paths")
     graph.set("run.pace", 10)
     with start(graph) as chain:
         flows(chain)
@@ -119,8 +120,7 @@ def test_slow_work_and_late_imports_are_not_hangs(tmp_path):
         assert [chain.wait().as_dict()["restarts"] for chain in (first, second)] == [0, 0]
 
 
-def test_a_stop_gives_up_on_a_block_that_hangs_in_process(monkeypatch):
-    monkeypatch.setattr("scattermap.flowgraphs.engine.supervision.local.STOP_PATIENCE_S", 0.1)
+def test_a_stop_gives_up_on_a_block_that_hangs_in_process():
     entered, let_go = threading.Event(), threading.Event()
 
     class Stuck(Faulty):
@@ -128,7 +128,9 @@ def test_a_stop_gives_up_on_a_block_that_hangs_in_process(monkeypatch):
             entered.set()
             let_go.wait(60)
 
-    with start(line(Stuck, fault="sleep"), in_process=True) as chain:
+    graph = line(Stuck, fault="sleep")
+    graph.set("run.drain_s", 0.1)
+    with start(graph, in_process=True) as chain:
         assert entered.wait(60)
         with pytest.raises(RunError, match="'middle' hangs"):
             drained(chain)
@@ -147,7 +149,7 @@ def test_a_cold_cache_is_filled_once_before_the_workers_start(tmp_path, monkeypa
 def test_malformed_messages_are_counted_and_skipped(runtime, caplog):  # noqa: F811
     graph = line()
     graph.set("run.pace", 100)
-    junk = [[b""], [b"\xc1", b"more"], [wire.pack_header(lane=0, sequence=10**6, turn=0, signal="end")]]
+    junk = [[b""], [b"\xc1", b"more"], [wire.pack_header(link=0, sequence=10**6, turn=0, signal="end")]]
     with start(graph) as chain, zmq.Context() as context, context.socket(zmq.DEALER) as stranger:
         flows(chain)
         stranger.linger = 0

@@ -24,7 +24,7 @@ def test_both_runners_and_a_replicated_scanner_give_the_same_results():
     assert status["pd"] >= 0.98
     np.testing.assert_array_equal(spread.latest(Beams).weights, local.latest(Beams).weights)
     pids = [copy["pid"] for block in status["blocks"].values() for copy in block.get("replicas", [block])]
-    assert len(set(pids)) == 9
+    assert len(set(pids)) == len(graph.blocks) + 1
     assert all(map(is_gone, pids))
 
 
