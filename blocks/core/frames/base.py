@@ -44,6 +44,8 @@ class Frame(_Record):
     """A subclass declares fields as a dataclass does. Arrays are made aligned, contiguous and typed."""
 
     is_truth: ClassVar[bool] = False
+    always_read: ClassVar[bool] = False
+    """The run itself wants the last such frame, so an output of this type counts as connected."""
     milestone: ClassVar[int] = 0
     """Numbers a sweep's results in the order of the chain. A run counts sweeps where the highest is made."""
 

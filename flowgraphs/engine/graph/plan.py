@@ -68,16 +68,14 @@ def _plan(graph: AnyGraph, built: Mapping[str, Block], warnings: list[str]) -> P
         raise InputError(f"{graph.path or 'the flowgraph'}: has no source")
     blocks = {name: blocks[name] for name in wiring.flow_order(blocks, graph.edges)}
     for name, block in blocks.items():
-        block.connected = {edge.output for edge in graph.edges if edge.source == name} | {
-            edge.input for edge in graph.edges if edge.target == name
-        }
-        if isinstance(block, Source) and block.live:
-            for reader in wiring.downstream(blocks, graph.edges, [name]):
-                blocks[reader].live_input = True
+        ends = {end for edge in graph.edges for end in (edge.start, edge.end)}
+        block.connected = {port for port in (*block.inputs, *block.outputs) if f"{name}.{port}" in ends}
+        block.connected |= {port for port, kind in block.outputs.items() if kind.always_read}
+        readers = [blocks[each] for each in wiring.downstream(blocks, graph.edges, [name])]
+        for reader in readers if isinstance(block, Source) and block.live else ():
+            reader.live_input = True
     for name, block in blocks.items():
-        block.reader_keeps_up = any(
-            blocks[each].keeps_up for each in wiring.downstream(blocks, graph.edges, [name])
-        )
+        block.reader_keeps_up = any(blocks[n].keeps_up for n in wiring.downstream(blocks, graph.edges, [name]))
     return Plan(graph, system, run, blocks, make_layout(graph, blocks), warnings)
 
 

@@ -35,6 +35,7 @@ class Role(Message):
     def build(self, system: System) -> Block:
         block = build(self.name, BlockSpec(self.type, self.params), system)
         block.connected = {*self.inputs.values(), *self.outputs.values()}
+        block.connected |= {port for port, kind in block.outputs.items() if kind.always_read}
         block.live_input, block.reader_keeps_up = self.live_input, self.reader_keeps_up
         return block
 

@@ -1,6 +1,7 @@
 """The supervisor's picture of a run, made from the reports of its processes."""
 
 from collections import Counter, deque
+from itertools import pairwise
 from math import isfinite
 from time import monotonic
 from typing import Any
@@ -14,6 +15,8 @@ from scattermap.flowgraphs.engine.runtime.messages import LinkReport, NodeReport
 VERSION = 1
 RECENT_S = 2.0
 STARVED_S = 2.0
+# A process reports four times a second, unless it is inside a call.
+LONG_CALL_S = 0.75
 
 _SUMMED = ("frames_in", "frames_out", "sweeps", "malformed", "oversized", "working_s", "waiting_output_s")
 _UNBORN = NodeReport(as_dict(NodeCounts()), {})
@@ -84,7 +87,13 @@ class Monitor:
         edges = (number for number, edge in enumerate(self.plan.edges) if edge.target == name)
         return [each for each in edges if self._fed_at.get(each, self.began) < since and self._is_due(each)]
 
-    def has_work(self, name: str) -> bool:
+    def is_delayed(self, name: str) -> bool:
+        """The block has frames to answer, or some block is held back by a full queue or busy in a long call."""
+        if any(node.wait and node.wait.room for node in self.run.nodes.values()):
+            return True
+        times = ([each[0] for each in past] + [monotonic()] for past in self._past.values())
+        if any(later - earlier > LONG_CALL_S for each in times for earlier, later in pairwise(each)):
+            return True
         instances, links = self.plan.layout.instances, self.plan.layout.links
         return any(
             self._is_unsettled(each.number) for each in links if instances[each.receiver].block == name

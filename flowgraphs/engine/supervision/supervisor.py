@@ -142,7 +142,7 @@ class Supervisor(ABC):
         plan = self.plan
         edges = (plan.edges[number] for name in plan.blocks for number in self.monitor.starved(name))
         edge = next((each for each in edges if each.input not in plan.blocks[each.target].feedback), None)
-        if not edge or self.monitor.has_work(edge.source):
+        if not edge or self.monitor.is_delayed(edge.source):
             self._starved_since = monotonic()
         elif monotonic() - self._starved_since >= STARVED_WARNING_S:
             self._receive(
