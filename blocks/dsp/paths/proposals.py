@@ -77,6 +77,8 @@ class Proposer:
     def __init__(self, model: RayModel, views: Views, array_error: float) -> None:
         self.model, self.views, self.array_error = model, views, array_error
         grid = direction_grid(model)
+        self.responses = model.responses(grid).astype(np.complex64)
+        """(direction, polarization, antenna) all over what the array can see."""
         self._beams = self._split(grid)
         self.delays = np.arange(STEPS_PER_TAP * (model.sounding.taps - 1) + 1) / STEPS_PER_TAP
         self.slots = model.sounding.slots(model.length)
@@ -89,8 +91,8 @@ class Proposer:
 
     def _split(self, grid: np.ndarray) -> list[_Beams]:
         views, coverages, seen = [], [], []
-        for chunk in np.array_split(grid, len(grid) // 256 + 1):
-            in_all = self.views.see(self.model.responses(chunk))
+        for chunk in np.array_split(self.responses, len(grid) // 256 + 1):
+            in_all = self.views.see(chunk)
             coverage = squared(in_all).sum(axis=3).mean(axis=2)
             views.append(coverage.argmax(axis=0))
             coverages.append(coverage.max(axis=0))

@@ -71,10 +71,9 @@ def _least_energy(fit: Fit, wanted: np.ndarray, span: float) -> np.ndarray:
     """(user,) below this, a ray would neither be listed nor disturb the weakest user's rows."""
     strongest = np.zeros(len(wanted))
     np.maximum.at(strongest, fit.rays.user, fit.rays.energy * fit.coverage)
-    found = strongest[wanted & (strongest > 0)]
-    weakest = found.min() if len(found) else 0.0
+    weakest = strongest[wanted].min() if wanted.any() else strongest.max()
     # Another user's pilot keeps out all but a tenth or less of a ray.
-    return span * np.where(wanted & (strongest > 0), np.minimum(strongest, 10 * weakest), weakest)
+    return span * np.where(wanted, np.minimum(strongest, 10 * weakest), weakest)
 
 
 def _within_limits(fit: Fit, new: Rays) -> Rays:

@@ -1,0 +1,90 @@
+"""Faults of single antennas that show in their own samples: clipping, lateness and silence.
+
+All antennas hear the same paths, so each one's power against delay has the same shape. An antenna is late by
+the lag at which its profile matches the others'. It is dead if it lacks what the others receive evenly;
+unevenly, the cause may be a standing wave.
+"""
+
+import numpy as np
+
+from scattermap.blocks.dsp.paths.model import squared
+
+# Of the real and imaginary parts. Gaussian samples clipped this often are distorted at about -30 dB.
+_CLIPPED_SHARE = 0.01
+_LAG_STEPS = 4
+"""For each sample."""
+_LONGEST_LAG = 4
+# Half a sample apart, the profiles of one path have a cosine of about 0.7.
+_LEAST_LAG = 0.4
+_SAME_PROFILE = 0.9
+_DEAD = 0.1
+# A standing wave's power varies over the antennas by 0.7 of its mean, and gain errors of 1.5 dB by 0.35.
+_EVEN = 0.4
+
+
+def clipped_share(samples: np.ndarray) -> float:
+    """The share of values that are piled up at their antenna's limits, or 0 if they are too few to matter."""
+    size = np.abs(np.concatenate([samples.real, samples.imag], axis=2)).swapaxes(0, 1)
+    size = size.reshape(len(size), -1)
+    limit = size.max(axis=1, keepdims=True)
+    at_limit = size >= limit * (1 - 1e-6)
+    # Unclipped, the values thin out towards the largest, also when they are coarsely quantised.
+    below = np.where(at_limit, 0, size).max(axis=1, keepdims=True)
+    just_below = np.sum(~at_limit & (size >= np.minimum(0.9 * limit, below * (1 - 1e-6))), axis=1)
+    count = at_limit.sum(axis=1)
+    # Pilots without noise take only a few values, and those are no pile.
+    varied = np.array([len(np.unique(each)) > 16 for each in size])
+    share = float(count[varied & (count > 8) & (count > just_below)].sum() / size.size)
+    return share if share >= _CLIPPED_SHARE else 0.0
+
+
+def shifted(samples: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """(..., time) turned round so that it is `lags` (...) samples later."""
+    turn = np.exp(-2j * np.pi * lags[..., None] * np.fft.fftfreq(samples.shape[-1]))
+    return np.fft.ifft(np.fft.fft(samples) * turn)
+
+
+def lags(slots: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """(antenna,) how many samples each antenna is behind most others; 0 where that is not clear.
+
+    Each slot is its samples (burst, antenna, time) and a strong path's waveform for each user (user, time).
+    """
+    reach = _LONGEST_LAG * _LAG_STEPS
+    shifts = np.arange(-reach - 2 * _LAG_STEPS, reach + 2 * _LAG_STEPS + 1) / _LAG_STEPS
+    antennas, by_user = slots[0][0].shape[1], []
+    for samples, waveforms in slots:
+        if samples.shape[2] * _LAG_STEPS >= len(shifts):
+            for filters in shifted(waveforms[:, None], shifts).conj().astype(np.complex64):
+                profile = squared(samples @ filters.T).sum(axis=0, dtype=float)
+                profile = np.maximum(profile - np.median(profile, axis=1, keepdims=True), 0)
+                by_user.append(profile / max(profile.mean(), 1e-300))
+    if not by_user:
+        return np.zeros(antennas)
+    profiles = np.stack(by_user, axis=1)
+    profiles /= np.maximum(np.sqrt(np.sum(profiles**2, axis=(1, 2), keepdims=True)), 1e-300)
+    flat = profiles.reshape(antennas, -1)
+    typical = profiles[np.argmax(flat @ flat.sum(axis=0))]
+    steps = np.arange(-reach, reach + 1)
+    match = flat @ np.stack([np.roll(typical, step, axis=1).ravel() for step in steps], axis=1)
+    best, lag = match.max(axis=1), steps[match.argmax(axis=1)] / _LAG_STEPS
+    # Where paths fade apart from antenna to antenna, no lag matches well.
+    clear = (best > _SAME_PROFILE) & (np.median(best) > _SAME_PROFILE) & (np.abs(lag) >= _LEAST_LAG)
+    lag = np.where(clear & (match[:, reach] < best - 0.1), lag, 0)
+    if 2 * np.count_nonzero(lag < 0) >= antennas:
+        lag = lag - np.median(lag[lag < 0])
+    return np.where(np.abs(lag) >= _LEAST_LAG, lag, 0)
+
+
+def dead(power: np.ndarray, error: float, groups: np.ndarray) -> np.ndarray:
+    """(antenna,) True for those that are 10 dB or more below the others of their group, a polarisation.
+
+    `power` is each antenna's signal power, and `error` the standard deviation that noise gives it.
+    """
+    found = np.zeros(len(power), bool)
+    for group in np.unique(groups):
+        own = groups == group
+        low = own & (np.maximum(power, 0) + 2 * error < _DEAD * np.quantile(power[own], 0.75))
+        others = power[own & ~low]
+        if len(others) > 1 and others.std() < _EVEN * others.mean():
+            found |= low
+    return found
