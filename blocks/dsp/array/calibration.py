@@ -80,9 +80,9 @@ def strongest_source(samples: np.ndarray) -> Source:
     return Source(level * response, float(rival), aligned)
 
 
-def referenced(response: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def referenced(response: np.ndarray, expected: np.ndarray | float = 1.0) -> np.ndarray:
     """(antenna,) gains of mean power 1, with the first at phase 0. An antenna that should not hear gets 0."""
-    hears = np.abs(expected) > _DEAF * np.abs(expected).max()
+    hears = np.broadcast_to(np.abs(expected) > _DEAF * np.abs(expected).max(), response.shape)
     gains = np.divide(response, expected, out=np.zeros(len(response), complex), where=hears)
     turn = np.exp(-1j * np.angle(gains[hears][0]))
     scaled: np.ndarray = gains * turn / np.sqrt(np.mean(np.abs(gains[hears]) ** 2))
