@@ -1,8 +1,11 @@
+from typing import Any
+
 import numpy as np
 
 from scattermap.blocks import Block, Covariances, SparsityMap
 from scattermap.blocks.core.frames.ray_link import RayCovariances
 from scattermap.blocks.core.frames.rays import RayList, TrackedMap
+from scattermap.blocks.covariances._whole_array import WholeArray
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
 from scattermap.blocks.dsp.link.ray_covariance import Beamspace, mixed_factors
 from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
@@ -22,7 +25,8 @@ class RayCcm(Block):
 
     R is the sum of power u u^H over a tap's rays, and a ray between two taps is shared by its pulse. A user
     that fades keeps its last rays until the detector gives it up. In a map without rays, the marked cells
-    are taken as rays.
+    are taken as rays. Where the whole array was seen, as in a recording, the covariances also learn what the
+    rays do not explain, such as the unknown phases of an array that is not calibrated.
     """
 
     inputs = {"map": SparsityMap}
@@ -32,11 +36,14 @@ class RayCcm(Block):
         system = self.system
         self._space = Beamspace(system.aperture, system.angles_deg, system.elevations_deg, system.neighbours)
         self._energy = system.sounding.energy(system.fast_length)
+        self._whole_array = WholeArray(system)
         self._last: RayList | None = None
 
     def process(self, frame: SparsityMap) -> Covariances:
         marked = np.asarray(frame.mask.any(axis=1))
         rays = self._rays(frame, marked)
+        if isinstance(frame, TrackedMap):
+            self._whole_array.add(frame.observed, frame.bursts)
         if not len(rays.user):
             index, spectrum = np.zeros((0, 2)), np.zeros((0, self.system.angles))
             lags = np.zeros((0, self.system.antennas))
@@ -52,10 +59,22 @@ class RayCcm(Block):
         # Marked cells already fill their cluster.
         blurred = self._space.blurred_shares(points, rays.power, row) if fitted else np.zeros(len(row))
         by_delay = self._space.covariances(rays.responses(self.system), rays.power, blurred, row, len(keys))
+        corrected = self._whole_array.corrected(by_delay, index, rays.rolloff, frame.noise_power)
+        for_taps, by_delay = corrected or (by_delay, by_delay)
         lobes = self._space.lobes(points)
         lobes *= (rays.power / np.maximum(lobes.sum(axis=1), 1e-9)).astype(np.float32)[:, None]
-        spectrum = sum_by(row, lobes, len(keys))
-        return self._by_tap(frame, marked, index, by_delay, spectrum, rays.rolloff)
+        has_vectors = len(by_delay.owner) > 0
+        return RayCovariances(
+            **frame.stamp,
+            **self._by_tap(frame, marked, index, for_taps, sum_by(row, lobes, len(keys)), rays.rolloff),
+            noise_power=frame.noise_power,
+            delay_index=index,
+            delay_lags=by_delay.lags,
+            delay_vectors=by_delay.vectors if has_vectors else None,
+            vector_delay=by_delay.owner if has_vectors else None,
+            rolloff=rays.rolloff,
+            learnt=corrected is not None,
+        )
 
     def _rays(self, frame: SparsityMap, marked: np.ndarray) -> RayList:
         """The rays of the users that are present."""
@@ -119,8 +138,8 @@ class RayCcm(Block):
         by_delay: CovarianceSet,
         spectrum: np.ndarray,
         rolloff: float,
-    ) -> RayCovariances:
-        """The frame for covariances and a `spectrum` by (user, delay) `index`. Each tap mixes its user's."""
+    ) -> dict[str, Any]:
+        """The taps' fields, for covariances and a `spectrum` by (user, delay) `index`. Each tap mixes its user's."""
         users = index[:, 0]
         shares = self.system.sounding.pulses(delay_in_taps(index[:, 1]), rolloff) ** 2
         power = sum_by(users, shares * by_delay.powers[:, None], self.system.users)
@@ -138,20 +157,12 @@ class RayCcm(Block):
                 of_vectors = mix[:, by_delay.owner[own] - rows.start]
                 factors[-1] = mixed_factors(by_delay.vectors[own], of_vectors, least[user], MOST_FACTORS)
         listed[np.bincount(users, minlength=len(listed)) == 0] = False
-        has_vectors = len(by_delay.owner) > 0
-        return RayCovariances(
-            **frame.stamp,
-            index=np.argwhere(listed),
-            lags=np.concatenate(lags),
-            spectrum=np.concatenate(spectra),
-            factors=_padded(factors) if has_vectors else None,
-            noise_power=frame.noise_power,
-            delay_index=index,
-            delay_lags=by_delay.lags,
-            delay_vectors=by_delay.vectors if has_vectors else None,
-            vector_delay=by_delay.owner if has_vectors else None,
-            rolloff=rolloff,
-        )
+        return {
+            "index": np.argwhere(listed),
+            "lags": np.concatenate(lags),
+            "spectrum": np.concatenate(spectra),
+            "factors": _padded(factors) if len(by_delay.owner) else None,
+        }
 
 
 def _padded(factors: list[np.ndarray]) -> np.ndarray:

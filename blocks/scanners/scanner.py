@@ -1,3 +1,4 @@
+import logging
 from typing import Literal
 
 import numpy as np
@@ -5,6 +6,13 @@ import numpy as np
 from scattermap.blocks import Block, InputError, Profile, Settings, Sweep, System, param
 from scattermap.blocks.dsp.numerics.threads import Helpers
 from scattermap.blocks.dsp.paper.noise import estimate_noise
+
+# On a short array a cluster lies within one beam, and the AMF nulls it as interference once it is strong.
+# For an array's length in wavelengths, this is the profile's peak over the noise, in dB, at which P_D
+# fell below 0.9 on Table I with four users. Longer arrays held it up to an SNR of 60 dB.
+AMF_LENGTHS, AMF_PEAKS_DB = (12, 16, 20, 24, 28, 32), (12, 22, 36, 42, 62, 70)
+# Below these lengths P_D was under 0.9 at every SNR: the main lobe then fills the CFAR's reference cells.
+SHORTEST = {"amf": 12, "mf": 8}
 
 
 class Scanner(Block):
@@ -29,6 +37,7 @@ class Scanner(Block):
     params: Params
 
     _helpers: Helpers | None = None
+    _warned = False
 
     def check(self) -> None:
         if self.params.method in ("amf", "mf"):
@@ -44,6 +53,7 @@ class Scanner(Block):
 
     def warm_up(self) -> None:
         tiny = Scanner(System(antennas=2, chains=2, users=1, taps=1, angles=2, subsectors=1), threads=1)
+        tiny._warned = True
         tiny.start()
         tiny.process(Sweep(samples=np.ones((1, 1, 2, tiny.system.burst_length))))
 
@@ -72,7 +82,29 @@ class Scanner(Block):
         power, fill = self._scan.prepare(samples)
         with self._helpers.sharing(fill):
             noise_power = self.system.noise_power or estimate_noise(samples)
+        self._warn_past_limits(power, noise_power)
         return Profile(**frame.stamp, power=power, noise_power=noise_power)
+
+    def _warn_past_limits(self, power: np.ndarray, noise_power: float) -> None:
+        system, method = self.system, self.params.method
+        length = system.antennas * system.spacing
+        if self._warned or length > AMF_LENGTHS[-1]:
+            return
+        peak_db = np.interp(length, AMF_LENGTHS, AMF_PEAKS_DB)
+        if length < SHORTEST[method]:
+            cause = f"it needs an array {SHORTEST[method]} wavelengths long, and this one has {length:g}"
+        elif method == "amf" and power.max() > noise_power * 10 ** (peak_db / 10):
+            cause = f"on an array {length:g} wavelengths long it nulls paths over {peak_db:.0f} dB above the noise"
+        else:
+            return
+        self._warned = True
+        logging.getLogger(__name__).warning(
+            "the paper's %s is past its limits with %d antennas, so paths may be missed or misplaced: %s; "
+            "the flowgraph live has no such limit",
+            method.upper(),
+            system.antennas,
+            cause,
+        )
 
     def whitened(self, frame: Sweep) -> np.ndarray:
         """The sweep's samples behind `system.search.basis`, where the noise is white."""

@@ -19,6 +19,8 @@ class RayCovariances(Covariances):
     vector_delay: np.ndarray | None = array("int32", "vector", default=None)
     rolloff: float = 0.0
     """The pulse of a delay between two taps, as in `Sweep`."""
+    learnt: bool = False
+    """The covariances hold more than the rays: the taps' all that was learnt, and the delays' what is sure."""
 
     def by_delay(self) -> CovarianceSet:
         """The covariance of each row of `delay_index`."""
@@ -27,6 +29,9 @@ class RayCovariances(Covariances):
         return CovarianceSet(self.delay_lags, self.delay_vectors.astype(complex), self.vector_delay)
 
     def by_user(self) -> tuple[np.ndarray, CovarianceSet]:
+        if self.learnt:
+            return super().by_user()
+        # The same sums, from far fewer terms.
         users, owner = distinct(self.delay_index[:, 0])
         return users, self.by_delay().pooled(owner, len(users))
 

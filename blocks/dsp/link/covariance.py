@@ -42,6 +42,17 @@ class CovarianceSet(NamedTuple):
         vectors = self.vectors * np.sqrt(gains)[self.owner, None]
         return CovarianceSet(self.lags * gains[:, None], vectors, self.owner)
 
+    def take(self, members: np.ndarray) -> "CovarianceSet":
+        """Only these members, in ascending order."""
+        own = np.isin(self.owner, members)
+        return CovarianceSet(self.lags[members], self.vectors[own], np.searchsorted(members, self.owner[own]))
+
+    def plus(self, vectors: np.ndarray, owner: np.ndarray) -> "CovarianceSet":
+        """With more vectors."""
+        owner = np.concatenate([self.owner, owner])
+        order = np.argsort(owner, kind="stable")
+        return CovarianceSet(self.lags, np.concatenate([self.vectors, vectors])[order], owner[order])
+
     def pooled(self, labels: np.ndarray, count: int) -> "CovarianceSet":
         """The sums of the members that share a label."""
         order = np.argsort(labels[self.owner], kind="stable")

@@ -1,0 +1,145 @@
+"""Covariances that learn what the rays do not explain: an array's own errors, and diffuse power.
+
+Where the whole array is seen, each path's channel can be estimated in each burst (`path_gains`). Its sample
+covariance S is right for any array, but scatters. The rays' covariance R does not scatter, but trusts the
+array's model. Ledoit and Wolf's shrinkage (J. Multivariate Analysis 88, 2004) weighs them:
+
+    (1 - a) R + a S,   a = 1 - b^2 / d^2
+
+d is the distance of S from the nearest multiple of R, and b is the part of it that chance would give.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from scattermap.blocks.dsp.link.covariance import CovarianceSet
+from scattermap.blocks.dsp.link.path_gains import learn_gains
+
+# The axes of the array's space that are learnt on: six for each of eight chains. The cost grows with them.
+MOST_AXES = 48
+# The rays keep this share, since they also hold directions that are too weak to show in S.
+LEAST_RAY_SHARE = 0.1
+# One burst tells nothing of S's scatter, so S and R then count alike.
+SINGLE_BURST_SHARE = 0.5
+# A direction of S with less SNR than this after the training's gain is left out.
+LEAST_SNR = 0.05
+# Single precision holds no more SNR in one sample, so noiseless input is given this much.
+HIGHEST_SNR = 1e8
+
+
+class Slot(NamedTuple):
+    """Paths that share some samples of a burst."""
+
+    paths: np.ndarray
+    owners: np.ndarray
+    time: slice
+    waveforms: np.ndarray
+    """(path, time)."""
+
+
+class Sampled(NamedTuple):
+    """The sample covariances of one slot's paths."""
+
+    paths: np.ndarray
+    axes: np.ndarray
+    """(antenna, axis) orthonormal."""
+    covariances: np.ndarray
+    """(path, axis, axis) S."""
+    share: np.ndarray
+    """(path,) a."""
+    misfit: np.ndarray
+    """(path,) (d^2 - b^2) / |S|^2: 0 where the rays explain S, and near 1 where they explain nothing."""
+    least: np.ndarray
+    """(path,) the power of the weakest direction that matters."""
+
+
+def sample(bursts: np.ndarray, basis: np.ndarray, noise_power: float, slot: Slot, rays: CovarianceSet) -> Sampled:
+    """S for the paths of `slot`, from `bursts` (dimension, time, burst) behind `basis` (antenna, dimension)."""
+    received = bursts[:, slot.time]
+    size, length, count = received.shape
+    series = received.reshape(size, -1).astype(complex)
+    levels, axes = np.linalg.eigh(series @ series.conj().T / (length * count))
+    noise_power = max(noise_power, levels[-1] / HIGHEST_SNR) or 1.0
+    # Noise alone stays under the edge of Marchenko and Pastur.
+    above = np.sum(levels > noise_power * (1 + np.sqrt(size / (length * count))) ** 2)
+    used = np.clip(above, 1, MOST_AXES)
+    levels, axes = levels[-used:] / noise_power, axes[:, -used:]
+    modelled = rays.take(slot.paths).behind(basis @ axes) / noise_power
+
+    # The start trusts the rays as far as they give each axis its power, and spreads the rest over all paths.
+    energy = np.sum(np.abs(slot.waveforms) ** 2, axis=1).clip(1e-300)
+    start, overall = np.einsum("paa->ap", modelled).real.clip(0), rays.powers[slot.paths].clip(1e-300)
+    missing = np.maximum(levels * length - start @ energy, LEAST_RAY_SHARE * levels * length)
+    start = start + np.outer(missing, overall / (overall @ energy))
+    white = (axes.conj().T @ series).reshape(used, length, count) / np.sqrt(noise_power)
+    gains, powers = learn_gains(white, slot.waveforms, slot.owners, start)
+
+    gains = gains.swapaxes(0, 1)
+    # An estimate holds less power than the channel, by its own error.
+    gains *= np.sqrt(count * powers.sum(axis=0) / _energy(gains).clip(1e-100))[:, None, None]
+    covariances = gains @ gains.conj().swapaxes(1, 2) / count
+    share, misfit = _shrinkage(gains, covariances, modelled)
+    return Sampled(slot.paths, basis @ axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy)
+
+
+def _energy(matrices: np.ndarray) -> np.ndarray:
+    return np.sum(np.abs(matrices) ** 2, axis=(1, 2))
+
+
+def _shrinkage(gains: np.ndarray, sampled: np.ndarray, modelled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a and the misfit, for `gains` (path, axis, burst), their covariance S and the rays' R."""
+    count, whole = gains.shape[2], _energy(sampled).clip(1e-200)
+    along = np.sum(sampled * modelled.conj(), axis=(1, 2)).real
+    distance = (whole - along**2 / _energy(modelled).clip(1e-200)).clip(1e-200)
+    if count == 1:
+        return np.full(len(gains), SINGLE_BURST_SHARE), distance / whole
+    # A burst that is only stronger or weaker than the others does not change S's shape.
+    each_along = np.sum(gains.conj() * (sampled @ gains), axis=1).real
+    scatter = np.sum(np.abs(gains) ** 2, axis=1) ** 2 - each_along**2 / whole[:, None]
+    beyond_chance = np.maximum(distance - scatter.sum(axis=1) / (count * (count - 1)), 0)
+    return np.minimum(beyond_chance / distance, 1 - LEAST_RAY_SHARE), beyond_chance / whole
+
+
+def mean_misfit(slots: list[Sampled]) -> float:
+    """The mean of the paths' misfits, each weighted by its power."""
+    powers = np.concatenate([np.einsum("paa->p", each.covariances).real for each in slots])
+    return float(powers @ np.concatenate([each.misfit for each in slots]) / (powers.sum() or 1.0))
+
+
+class Correction(NamedTuple):
+    """What was learnt of each path, in a form that can be applied to the rays of later sweeps too."""
+
+    keys: np.ndarray
+    """(path,) ascending numbers that name the paths."""
+    share: np.ndarray
+    misfit: np.ndarray
+    vectors: np.ndarray
+    """(vector, antenna) S of a path is the sum of v v^H over the vectors that it owns."""
+    owner: np.ndarray
+
+    @classmethod
+    def of(cls, keys: np.ndarray, slots: list[Sampled]) -> Self:
+        share, misfit = np.zeros((2, len(keys)))
+        vectors, owners = [], []
+        for slot in slots:
+            share[slot.paths], misfit[slot.paths] = slot.share, slot.misfit
+            (learnt,) = np.nonzero(slot.share)
+            powers, directions = np.linalg.eigh(slot.covariances[learnt])
+            path, order = np.nonzero(powers > slot.least[learnt, None])
+            vectors.append((directions[path, :, order] * np.sqrt(powers[path, order, None])) @ slot.axes.T)
+            owners.append(slot.paths[learnt[path]])
+        return cls(keys, share, misfit, np.concatenate(vectors), np.concatenate(owners))
+
+    def applied(self, rays: CovarianceSet, keys: np.ndarray, cautious: bool = False) -> CovarianceSet:
+        """(1 - a) R + a S for the paths `keys`; R alone for one that is new.
+
+        Where pilots overlap, S also holds a little of other users' channels. That is nothing to the beams,
+        but a Wiener filter lost up to 2 dB by it. So a `cautious` a is at most the misfit.
+        """
+        place = np.searchsorted(keys, self.keys).clip(max=len(keys) - 1)
+        share = (np.minimum(self.share, self.misfit) if cautious else self.share) * (keys[place] == self.keys)
+        used = share[self.owner] > 0
+        owner = self.owner[used]
+        scaled = rays.scaled(1 - np.bincount(place, share, len(keys)))
+        return scaled.plus(self.vectors[used] * np.sqrt(share[owner, None]), place[owner])
