@@ -11,7 +11,7 @@ from scattermap.blocks.dsp.link.rate import orthonormalizer
 from scattermap.blocks.dsp.link.steady_groups import regroup
 from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 
-# Only `estimator.method = "ba-ls"` reads the clusters; this is the paper's zeta.
+# Only `estimator.method = "ba-ls"` reads the clusters, and only for chips; this is the paper's zeta.
 PATH_OVERLAP = 0.5
 # Noiseless input would leave the rate without a scale, so the SNR of all users together is taken as at most this.
 HIGHEST_SNR = 1e9
@@ -51,7 +51,7 @@ class RateBeams(Block):
             return Beams.of(frame, system, self.idle_weights())
         self._groups = groups = self._group(frame)
         beams = Beams.of(frame, system, self.weights(frame), groups)
-        fields: dict[str, Any] = vars(beams) | _labels(beams, frame)
+        fields: dict[str, Any] = vars(beams) | _labels(beams, frame, system.sounding.is_chips)
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
         behind = frame.by_delay().behind(beams.weights)
@@ -91,8 +91,8 @@ class RateBeams(Block):
         return narrow_beams.toward(basis, users.vectors)
 
 
-def _labels(beams: Beams, frame: Covariances) -> dict[str, np.ndarray]:
-    """Each beam's group and cluster, and each path's cluster."""
+def _labels(beams: Beams, frame: Covariances, clustered: bool) -> dict[str, np.ndarray]:
+    """Each beam's group and cluster, and each path's cluster. Unless `clustered`, a group is one cluster."""
     heard = np.diagonal(beams.path_covariance, axis1=1, axis2=2).real.clip(1e-300)
     path_group = beams.groups[frame.index[:, 0]]
     numbers, row = distinct(path_group)
@@ -103,6 +103,6 @@ def _labels(beams: Beams, frame: Covariances) -> dict[str, np.ndarray]:
     for _ in range(min(shares.shape)):
         group, beam = np.unravel_index(shares.argmax(), shares.shape)
         owner[beam], shares[group], shares[:, beam] = group, -1, -1
-    cluster = cluster_paths(path_group, frame.index[:, 1], frame.spectrum > 0, PATH_OVERLAP)
+    cluster = cluster_paths(path_group, frame.index[:, 1], frame.spectrum > 0, PATH_OVERLAP) if clustered else row
     beam_cluster = cluster[np.where(row[:, None] == owner, heard, -1).argmax(axis=0)]
     return {"beam_group": numbers[owner], "path_cluster": cluster, "beam_cluster": beam_cluster}

@@ -7,7 +7,7 @@ import numpy as np
 from scattermap.blocks import Sweep, System
 from scattermap.blocks.dsp.link import learning
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.rays.grid import delay_in_taps
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_CHIP, delay_in_taps, delay_of
 
 # Learning costs the cube of the antennas: about a second a sweep at this size.
 MOST_ANTENNAS = 1024
@@ -17,6 +17,9 @@ MOST_BURSTS = 100
 LEAST_GAIN = 3e-4
 # On Table I the mean misfit is under 0.03, and learning adds nothing. Phase errors of 17 degrees give 0.09.
 LEAST_MISFIT = 0.04
+# Dense channels give a sound array up to 0.25, and unknown phases give 0.7 or more. Plane waves then hold so
+# little of a path that the ray fit misses whole delays, and these are sought anew.
+LOST_MISFIT = 0.4
 # While the rays explain the bursts, that is checked again after this many sweeps.
 RECHECK_SWEEPS = 16
 
@@ -29,7 +32,7 @@ class WholeArray:
         self._sweeps: list[Sweep] = []
         self._bursts = 0
         self._users = np.zeros(0, int)
-        self._correction: learning.Correction | None = None
+        self._learnt: tuple[np.ndarray, learning.Correction] | None = None
         self._due_in = 0
 
     @cached_property
@@ -52,46 +55,69 @@ class WholeArray:
             del self._sweeps[0]
 
     def corrected(
-        self, rays: CovarianceSet, index: np.ndarray, rolloff: float, noise_power: float
-    ) -> tuple[CovarianceSet, CovarianceSet] | None:
+        self, index: np.ndarray, rays: CovarianceSet, rolloff: float, noise_power: float
+    ) -> tuple[np.ndarray, CovarianceSet, np.ndarray]:
         """`rays`, the covariances of each (user, delay) in `index`, with what they leave unexplained.
 
-        The second is the cautious one, for the estimator. None if there is nothing to correct.
+        Returns the new index, which may hold more delays, its covariances, and the old rows' places in it.
         """
-        if not self._sweeps:
-            return None
-        keys, users = index[:, 0] << 32 | index[:, 1], np.unique(index[:, 0])
+        users = np.unique(index[:, 0])
         self._due_in -= 1
-        if self._due_in <= 0 or not np.array_equal(users, self._users):
-            slots = self._sampled(rays, index, rolloff, noise_power)
-            explained = learning.mean_misfit(slots) < LEAST_MISFIT
-            self._correction = None if explained else learning.Correction.of(keys, slots)
+        if self._sweeps and (self._due_in <= 0 or not np.array_equal(users, self._users)):
+            self._users, self._learnt = users, self._learn(index, rays, rolloff, noise_power)
             # Learning costs several sweeps of the ray fit, so it waits until all bursts are new.
-            self._users, self._due_in = users, RECHECK_SWEEPS if explained else len(self._sweeps)
-        if self._correction is None:
-            return None
-        return self._correction.applied(rays, keys), self._correction.applied(rays, keys, cautious=True)
+            self._due_in = len(self._sweeps) if self._learnt else RECHECK_SWEEPS
+        if not (self._sweeps and self._learnt):
+            return index, rays, np.arange(len(index))
+        learnt_index, correction = self._learnt
+        joined, place, learnt_place = _union(index, learnt_index)
+        return joined, correction.applied(rays.pooled(place, len(joined)), learnt_place), place
 
-    def _sampled(
-        self, rays: CovarianceSet, index: np.ndarray, rolloff: float, noise_power: float
-    ) -> list[learning.Sampled]:
+    def _learn(
+        self, index: np.ndarray, rays: CovarianceSet, rolloff: float, noise_power: float
+    ) -> tuple[np.ndarray, learning.Correction] | None:
+        """The (user, delay) that were learnt, with their correction; None if the rays explain the bursts."""
+        slots = self._received(index[:, 0], noise_power)
+        sampled = [learning.sample(each, self._paths(users, index, rolloff), rays) for users, each in slots]
+        misfit = learning.mean_misfit(sampled)
+        if misfit < LEAST_MISFIT:
+            return None
+        if misfit > LOST_MISFIT:
+            found = [self._delays(user, each, rolloff) for users, each in slots for user in users]
+            index, place, _ = _union(index, np.concatenate(found))
+            rays = rays.pooled(place, len(index))
+            sampled = [learning.sample(each, self._paths(users, index, rolloff), rays) for users, each in slots]
+        return index, learning.Correction.of(sampled)
+
+    def _received(self, present: np.ndarray, noise_power: float) -> list[tuple[np.ndarray, learning.Received]]:
+        """The users of each slot that are `present`, and the slot's samples."""
         basis, mixing = self._joined_beams
         samples = np.concatenate([each.samples for each in self._sweeps], axis=1)[:, -self._bursts :]
         _, count, _, length = samples.shape
-        chains = samples.transpose(0, 2, 3, 1).reshape(-1, length * count)
-        bursts = (mixing @ chains).reshape(-1, length, count)
-        return [learning.sample(bursts, basis, noise_power, slot, rays) for slot in self._slots(index, rolloff)]
+        bursts = (mixing @ samples.transpose(0, 2, 3, 1).reshape(-1, length * count)).reshape(-1, length, count)
+        return [
+            (users, learning.Received.of(bursts[:, time], basis, noise_power))
+            for members, time in self._system.sounding.slots(length)
+            if len(users := np.intersect1d(members, present))
+        ]
 
-    def _slots(self, index: np.ndarray, rolloff: float) -> list[learning.Slot]:
-        sounding, length = self._system.sounding, self._system.burst_length
-        users, delays = index[:, 0], delay_in_taps(index[:, 1])
-        slots = []
-        for members, time in sounding.slots(length):
-            (paths,) = np.nonzero(np.isin(users, members))
-            waveforms = [
-                sounding.slot_waveforms(user, delays[users == user], length, rolloff)
-                for user in np.unique(users[paths])
-            ]
-            if waveforms:
-                slots.append(learning.Slot(paths, users[paths], time, np.concatenate(waveforms)))
-        return slots
+    def _waveforms(self, user: int, delays: np.ndarray, rolloff: float) -> np.ndarray:
+        system = self._system
+        return system.sounding.slot_waveforms(user, delay_in_taps(delays), system.burst_length, rolloff)
+
+    def _paths(self, users: np.ndarray, index: np.ndarray, rolloff: float) -> learning.Slot:
+        (rows,) = np.nonzero(np.isin(index[:, 0], users))
+        waveforms = [self._waveforms(user, index[index[:, 0] == user, 1], rolloff) for user in users]
+        return learning.Slot(rows, index[rows, 0], np.concatenate(waveforms))
+
+    def _delays(self, user: int, received: learning.Received, rolloff: float) -> np.ndarray:
+        """(row, 2) the user's delays, in half taps, at which something arrives."""
+        delays = np.arange(delay_of(0), delay_of(self._system.taps - 1) + 1, STEPS_PER_CHIP // 2)
+        found = delays[received.stand_out(self._waveforms(user, delays, rolloff))]
+        return np.column_stack([np.full(len(found), user), found])
+
+
+def _union(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of both in ascending order, and the places of the first's and of the second's among them."""
+    joined, place = np.unique(np.concatenate([first, second]), axis=0, return_inverse=True)
+    return joined, place.ravel()[: len(first)], place.ravel()[len(first) :]

@@ -1,5 +1,3 @@
-from typing import Any
-
 import numpy as np
 
 from scattermap.blocks import Block, Covariances, SparsityMap
@@ -7,15 +5,13 @@ from scattermap.blocks.core.frames.ray_link import RayCovariances
 from scattermap.blocks.core.frames.rays import RayList, TrackedMap
 from scattermap.blocks.covariances._whole_array import WholeArray
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.link.ray_covariance import Beamspace, mixed_factors
+from scattermap.blocks.dsp.link.ray_covariance import Beamspace
 from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 
-# With less SNR than this after the training's gain, an estimate recovers under 5% of the power. A tap that
-# weak is listed only if it is marked, and a direction that weak is left out of the taps' factors.
+# With less SNR than this after the training's gain, an estimate recovers under 5% of a tap's power. A tap
+# that weak is listed only if it is marked, or is its user's strongest.
 LISTED_SNR = 0.05
-# A user's taps share this many directions at most, three for each of eight chains, to keep the frame small.
-MOST_FACTORS = 24
 # The strongest marked cells that are taken as rays, which bounds the work for a map that marks everything.
 MOST_CELLS = 4096
 
@@ -59,22 +55,10 @@ class RayCcm(Block):
         # Marked cells already fill their cluster.
         blurred = self._space.blurred_shares(points, rays.power, row) if fitted else np.zeros(len(row))
         by_delay = self._space.covariances(rays.responses(self.system), rays.power, blurred, row, len(keys))
-        corrected = self._whole_array.corrected(by_delay, index, rays.rolloff, frame.noise_power)
-        for_taps, by_delay = corrected or (by_delay, by_delay)
+        index, by_delay, place = self._whole_array.corrected(index, by_delay, rays.rolloff, frame.noise_power)
         lobes = self._space.lobes(points)
         lobes *= (rays.power / np.maximum(lobes.sum(axis=1), 1e-9)).astype(np.float32)[:, None]
-        has_vectors = len(by_delay.owner) > 0
-        return RayCovariances(
-            **frame.stamp,
-            **self._by_tap(frame, marked, index, for_taps, sum_by(row, lobes, len(keys)), rays.rolloff),
-            noise_power=frame.noise_power,
-            delay_index=index,
-            delay_lags=by_delay.lags,
-            delay_vectors=by_delay.vectors if has_vectors else None,
-            vector_delay=by_delay.owner if has_vectors else None,
-            rolloff=rays.rolloff,
-            learnt=corrected is not None,
-        )
+        return self._by_tap(frame, marked, index, by_delay, lobes, place[row], rays.rolloff)
 
     def _rays(self, frame: SparsityMap, marked: np.ndarray) -> RayList:
         """The rays of the users that are present."""
@@ -136,39 +120,38 @@ class RayCcm(Block):
         marked: np.ndarray,
         index: np.ndarray,
         by_delay: CovarianceSet,
-        spectrum: np.ndarray,
+        lobes: np.ndarray,
+        row: np.ndarray,
         rolloff: float,
-    ) -> dict[str, Any]:
-        """The taps' fields, for covariances and a `spectrum` by (user, delay) `index`. Each tap mixes its user's."""
+    ) -> RayCovariances:
+        """The frame for the covariances of each (user, delay) in `index`.
+
+        `lobes` (ray, angle) is each ray's spectrum, and `row` (ray,) its row of `index`.
+        """
         users = index[:, 0]
         shares = self.system.sounding.pulses(delay_in_taps(index[:, 1]), rolloff) ** 2
         power = sum_by(users, shares * by_delay.powers[:, None], self.system.users)
-        least = LISTED_SNR * frame.noise_power / self._energy
-        listed = (power >= np.minimum(least, power.max(axis=1))[:, None]) | marked
-        listed[power.max(axis=1) == 0, 1:] = False
-        lags, spectra, factors = [], [], []
+        listed = (power >= LISTED_SNR * frame.noise_power / self._energy[:, None]) & (power > 0) | marked
+        listed[np.arange(len(listed)), power.argmax(axis=1)] = True
+        listed[np.bincount(users, minlength=len(listed)) == 0] = False
+        lags, spectra = [], []
         for user in distinct(users)[0]:
             rows = slice(*np.searchsorted(users, [user, user + 1]))
-            mix = shares[rows, listed[user]].T
-            lags.append((mix @ by_delay.lags[rows].view(float)).view(complex))
-            spectra.append(mix.astype(np.float32) @ spectrum[rows])
-            factors.append(np.zeros((len(mix), self.system.antennas, 0), np.complex64))
-            if len(by_delay.owner) and (own := users[by_delay.owner] == user).any():
-                of_vectors = mix[:, by_delay.owner[own] - rows.start]
-                factors[-1] = mixed_factors(by_delay.vectors[own], of_vectors, least[user], MOST_FACTORS)
-        listed[np.bincount(users, minlength=len(listed)) == 0] = False
-        return {
-            "index": np.argwhere(listed),
-            "lags": np.concatenate(lags),
-            "spectrum": np.concatenate(spectra),
-            "factors": _padded(factors) if len(by_delay.owner) else None,
-        }
-
-
-def _padded(factors: list[np.ndarray]) -> np.ndarray:
-    """The users' (tap, antenna, rank) end to end, with zeros up to the highest rank."""
-    stops = np.cumsum([len(each) for each in factors])
-    padded = np.zeros((stops[-1], factors[0].shape[1], max(each.shape[2] for each in factors)), np.complex64)
-    for stop, each in zip(stops, factors, strict=True):
-        padded[stop - len(each) : stop, :, : each.shape[2]] = each
-    return padded
+            own = slice(*np.searchsorted(row, [rows.start, rows.stop]))
+            mix = shares[:, listed[user]]
+            lags.append((mix[rows].T @ by_delay.lags[rows].view(float)).view(complex))
+            spectra.append(mix[row[own]].T.astype(np.float32) @ lobes[own])
+        has_vectors = len(by_delay.owner) > 0
+        return RayCovariances(
+            **frame.stamp,
+            index=np.argwhere(listed),
+            lags=np.concatenate(lags),
+            spectrum=np.concatenate(spectra),
+            noise_power=frame.noise_power,
+            delay_index=index,
+            delay_lags=by_delay.lags,
+            vectors=by_delay.vectors if has_vectors else None,
+            vector_delay=by_delay.owner if has_vectors else None,
+            tap_shares=shares if has_vectors else None,
+            rolloff=rolloff,
+        )

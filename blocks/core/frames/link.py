@@ -78,9 +78,9 @@ class Covariances(Frame):
 
     def received(self) -> np.ndarray:
         """The total with the noise, as `system.realize` takes it: lags if it is Toeplitz, or else the matrix."""
-        if self.factors is not None:
-            return self.total() + self.noise_power * np.eye(self.lags.shape[1])
-        lags = self.lags.sum(axis=0)
+        lags, factors = self.summed()
+        if factors.size:
+            return self.total() + self.noise_power * np.eye(len(lags))
         lags[0] += self.noise_power
         return lags
 

@@ -18,7 +18,7 @@ class CovarianceSet(NamedTuple):
     lags: np.ndarray
     """(member, antenna)."""
     vectors: np.ndarray
-    """(vector, antenna)."""
+    """(vector, antenna) in single precision."""
     owner: np.ndarray
     """(vector,) ascending."""
 
@@ -26,9 +26,9 @@ class CovarianceSet(NamedTuple):
     def of(cls, lags: np.ndarray, factors: np.ndarray | None = None) -> Self:
         """From lags and `factors` (member, antenna, rank), whose zero columns are left out."""
         if factors is None:
-            return cls(lags, np.zeros((0, lags.shape[1]), complex), np.zeros(0, np.int64))
+            return cls(lags, np.zeros((0, lags.shape[1]), np.complex64), np.zeros(0, np.int64))
         owner, column = np.nonzero(factors.any(axis=1))
-        return cls(lags, factors[owner, :, column].astype(complex), owner)
+        return cls(lags, factors[owner, :, column], owner)
 
     @property
     def powers(self) -> np.ndarray:
@@ -39,7 +39,7 @@ class CovarianceSet(NamedTuple):
 
     def scaled(self, gains: np.ndarray) -> "CovarianceSet":
         """Each member times its entry of `gains`."""
-        vectors = self.vectors * np.sqrt(gains)[self.owner, None]
+        vectors = self.vectors * np.sqrt(gains).astype(np.float32)[self.owner, None]
         return CovarianceSet(self.lags * gains[:, None], vectors, self.owner)
 
     def take(self, members: np.ndarray) -> "CovarianceSet":
@@ -51,7 +51,7 @@ class CovarianceSet(NamedTuple):
         """With more vectors."""
         owner = np.concatenate([self.owner, owner])
         order = np.argsort(owner, kind="stable")
-        return CovarianceSet(self.lags, np.concatenate([self.vectors, vectors])[order], owner[order])
+        return CovarianceSet(self.lags, np.concatenate([self.vectors, vectors], dtype=np.complex64)[order], owner[order])
 
     def pooled(self, labels: np.ndarray, count: int) -> "CovarianceSet":
         """The sums of the members that share a label."""
@@ -62,15 +62,27 @@ class CovarianceSet(NamedTuple):
         """(member, chain, chain): W^H R W for `weights` W (antenna, chain)."""
         matrices = toeplitz.project(self.lags, weights)
         if len(self.owner):
-            seen = stack_by(self.owner, self.vectors @ weights.conj(), len(self.lags))
+            seen = self.vectors @ weights.conj().astype(np.complex64)
+            seen = stack_by(self.owner, seen.astype(complex), len(self.lags))
             matrices += seen.swapaxes(1, 2) @ seen.conj()
         return matrices
+
+    def dense(self) -> np.ndarray:
+        """(member, antenna, antenna)."""
+        stacked = stack_by(self.owner, self.vectors.astype(complex), len(self.lags))
+        return toeplitz.view(self.lags) + stacked.swapaxes(1, 2) @ stacked.conj()
+
+    def products(self, columns: np.ndarray) -> np.ndarray:
+        """(member, antenna, column): each R times `columns`."""
+        stacked = stack_by(self.owner, self.vectors, len(self.lags))
+        return toeplitz.multiply(self.lags, columns) + stacked.swapaxes(1, 2) @ (stacked.conj() @ columns)
 
     def apply(self, gains: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(antenna, column): the sum of gains[i] R_i, times `columns`."""
         product = toeplitz.multiply(gains @ self.lags, columns)
         if len(self.owner):
-            product += self.vectors.T @ ((self.vectors @ columns.conj()).conj() * gains[self.owner, None])
+            seen = (self.vectors @ columns.conj().astype(np.complex64)).conj()
+            product += self.vectors.T @ (seen * gains.astype(np.float32)[self.owner, None])
         return product
 
     def dft_powers(self, gains: np.ndarray) -> np.ndarray:

@@ -20,10 +20,16 @@ from scattermap.blocks.dsp.link.path_gains import learn_gains
 MOST_AXES = 48
 # The rays keep this share, since they also hold directions that are too weak to show in S.
 LEAST_RAY_SHARE = 0.1
+# Where pilots overlap, S also holds a little of other users' channels, by which a Wiener filter lost up to
+# 2 dB on dense channels. So S counts only as far as the rays miss it.
+MOST_SHARE_PER_MISFIT = 1.5
 # One burst tells nothing of S's scatter, so S and R then count alike.
 SINGLE_BURST_SHARE = 0.5
 # A direction of S with less SNR than this after the training's gain is left out.
 LEAST_SNR = 0.05
+# A mean of B exponentials passes (1 + z / (3 sqrt B))^3 about as often as a Gaussian passes z (Wilson and
+# Hilferty). A delay that is taken up by chance costs only time.
+DEVIATIONS = 4.0
 # Single precision holds no more SNR in one sample, so noiseless input is given this much.
 HIGHEST_SNR = 1e8
 
@@ -33,7 +39,6 @@ class Slot(NamedTuple):
 
     paths: np.ndarray
     owners: np.ndarray
-    time: slice
     waveforms: np.ndarray
     """(path, time)."""
 
@@ -54,25 +59,51 @@ class Sampled(NamedTuple):
     """(path,) the power of the weakest direction that matters."""
 
 
-def sample(bursts: np.ndarray, basis: np.ndarray, noise_power: float, slot: Slot, rays: CovarianceSet) -> Sampled:
-    """S for the paths of `slot`, from `bursts` (dimension, time, burst) behind `basis` (antenna, dimension)."""
-    received = bursts[:, slot.time]
-    size, length, count = received.shape
-    series = received.reshape(size, -1).astype(complex)
-    levels, axes = np.linalg.eigh(series @ series.conj().T / (length * count))
-    noise_power = max(noise_power, levels[-1] / HIGHEST_SNR) or 1.0
-    # Noise alone stays under the edge of Marchenko and Pastur.
-    above = np.sum(levels > noise_power * (1 + np.sqrt(size / (length * count))) ** 2)
-    used = np.clip(above, 1, MOST_AXES)
-    levels, axes = levels[-used:] / noise_power, axes[:, -used:]
-    modelled = rays.take(slot.paths).behind(basis @ axes) / noise_power
+class Received(NamedTuple):
+    """One slot's samples on the axes of the array's space that hold signal."""
+
+    samples: np.ndarray
+    """(axis, time, burst) in noise of unit power."""
+    axes: np.ndarray
+    """(antenna, axis) orthonormal."""
+    levels: np.ndarray
+    """(axis,) the samples' power."""
+    noise_power: float
+
+    @classmethod
+    def of(cls, bursts: np.ndarray, basis: np.ndarray, noise_power: float) -> Self:
+        """For `bursts` (dimension, time, burst) behind `basis` (antenna, dimension)."""
+        size, length, count = bursts.shape
+        series = bursts.reshape(size, -1).astype(complex)
+        levels, axes = np.linalg.eigh(series @ series.conj().T / (length * count))
+        noise_power = max(noise_power, levels[-1] / HIGHEST_SNR) or 1.0
+        # Noise alone stays under the edge of Marchenko and Pastur.
+        above = np.sum(levels > noise_power * (1 + np.sqrt(size / (length * count))) ** 2)
+        used = np.clip(above, 1, MOST_AXES)
+        samples = (axes[:, -used:].conj().T @ series).reshape(used, length, count) / np.sqrt(noise_power)
+        return cls(samples, basis @ axes[:, -used:], levels[-used:] / noise_power, noise_power)
+
+    def stand_out(self, waveforms: np.ndarray) -> np.ndarray:
+        """(delay,) True where the matched filter of one of a user's `waveforms` stands out on some axis."""
+        count = self.samples.shape[2]
+        unit = waveforms.conj() / np.linalg.norm(waveforms, axis=1, keepdims=True).clip(1e-150)
+        powers = np.mean(np.abs(unit.astype(np.complex64) @ self.samples.astype(np.complex64)) ** 2, axis=2)
+        floor = np.maximum(np.median(powers, axis=1, keepdims=True), 1)
+        return np.any(powers > floor * (1 + DEVIATIONS / (3 * np.sqrt(count))) ** 3, axis=0)
+
+
+def sample(received: Received, slot: Slot, rays: CovarianceSet) -> Sampled:
+    """S for the paths of `slot`."""
+    white, axes, levels, noise_power = received
+    _, length, count = white.shape
+    modelled = rays.take(slot.paths).behind(axes) / noise_power
 
     # The start trusts the rays as far as they give each axis its power, and spreads the rest over all paths.
     energy = np.sum(np.abs(slot.waveforms) ** 2, axis=1).clip(1e-300)
-    start, overall = np.einsum("paa->ap", modelled).real.clip(0), rays.powers[slot.paths].clip(1e-300)
+    start = np.einsum("paa->ap", modelled).real.clip(0)
+    overall = rays.powers[slot.paths] + LEAST_RAY_SHARE * rays.powers[slot.paths].mean() + 1e-300
     missing = np.maximum(levels * length - start @ energy, LEAST_RAY_SHARE * levels * length)
     start = start + np.outer(missing, overall / (overall @ energy))
-    white = (axes.conj().T @ series).reshape(used, length, count) / np.sqrt(noise_power)
     gains, powers = learn_gains(white, slot.waveforms, slot.owners, start)
 
     gains = gains.swapaxes(0, 1)
@@ -80,7 +111,7 @@ def sample(bursts: np.ndarray, basis: np.ndarray, noise_power: float, slot: Slot
     gains *= np.sqrt(count * powers.sum(axis=0) / _energy(gains).clip(1e-100))[:, None, None]
     covariances = gains @ gains.conj().swapaxes(1, 2) / count
     share, misfit = _shrinkage(gains, covariances, modelled)
-    return Sampled(slot.paths, basis @ axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy)
+    return Sampled(slot.paths, axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy)
 
 
 def _energy(matrices: np.ndarray) -> np.ndarray:
@@ -98,7 +129,9 @@ def _shrinkage(gains: np.ndarray, sampled: np.ndarray, modelled: np.ndarray) -> 
     each_along = np.sum(gains.conj() * (sampled @ gains), axis=1).real
     scatter = np.sum(np.abs(gains) ** 2, axis=1) ** 2 - each_along**2 / whole[:, None]
     beyond_chance = np.maximum(distance - scatter.sum(axis=1) / (count * (count - 1)), 0)
-    return np.minimum(beyond_chance / distance, 1 - LEAST_RAY_SHARE), beyond_chance / whole
+    misfit = beyond_chance / whole
+    share = np.minimum(beyond_chance / distance, MOST_SHARE_PER_MISFIT * misfit)
+    return np.minimum(np.where(modelled.any(axis=(1, 2)), share, 1), 1 - LEAST_RAY_SHARE), misfit
 
 
 def mean_misfit(slots: list[Sampled]) -> float:
@@ -110,36 +143,25 @@ def mean_misfit(slots: list[Sampled]) -> float:
 class Correction(NamedTuple):
     """What was learnt of each path, in a form that can be applied to the rays of later sweeps too."""
 
-    keys: np.ndarray
-    """(path,) ascending numbers that name the paths."""
     share: np.ndarray
-    misfit: np.ndarray
+    """(path,) a."""
     vectors: np.ndarray
-    """(vector, antenna) S of a path is the sum of v v^H over the vectors that it owns."""
+    """(vector, antenna) a S of a path is the sum of v v^H over the vectors that it owns."""
     owner: np.ndarray
 
     @classmethod
-    def of(cls, keys: np.ndarray, slots: list[Sampled]) -> Self:
-        share, misfit = np.zeros((2, len(keys)))
+    def of(cls, slots: list[Sampled]) -> Self:
+        share = np.zeros(sum(len(slot.paths) for slot in slots))
         vectors, owners = [], []
         for slot in slots:
-            share[slot.paths], misfit[slot.paths] = slot.share, slot.misfit
+            share[slot.paths] = slot.share
             (learnt,) = np.nonzero(slot.share)
-            powers, directions = np.linalg.eigh(slot.covariances[learnt])
+            powers, directions = np.linalg.eigh(slot.covariances[learnt] * slot.share[learnt, None, None])
             path, order = np.nonzero(powers > slot.least[learnt, None])
             vectors.append((directions[path, :, order] * np.sqrt(powers[path, order, None])) @ slot.axes.T)
             owners.append(slot.paths[learnt[path]])
-        return cls(keys, share, misfit, np.concatenate(vectors), np.concatenate(owners))
+        return cls(share, np.concatenate(vectors), np.concatenate(owners))
 
-    def applied(self, rays: CovarianceSet, keys: np.ndarray, cautious: bool = False) -> CovarianceSet:
-        """(1 - a) R + a S for the paths `keys`; R alone for one that is new.
-
-        Where pilots overlap, S also holds a little of other users' channels. That is nothing to the beams,
-        but a Wiener filter lost up to 2 dB by it. So a `cautious` a is at most the misfit.
-        """
-        place = np.searchsorted(keys, self.keys).clip(max=len(keys) - 1)
-        share = (np.minimum(self.share, self.misfit) if cautious else self.share) * (keys[place] == self.keys)
-        used = share[self.owner] > 0
-        owner = self.owner[used]
-        scaled = rays.scaled(1 - np.bincount(place, share, len(keys)))
-        return scaled.plus(self.vectors[used] * np.sqrt(share[owner, None]), place[owner])
+    def applied(self, rays: CovarianceSet, place: np.ndarray) -> CovarianceSet:
+        """(1 - a) R + a S, where `place` (path,) is each learnt path's among the `rays`."""
+        return rays.scaled(1 - np.bincount(place, self.share, len(rays.lags))).plus(self.vectors, place[self.owner])

@@ -79,9 +79,10 @@ class Beamspace:
             columns = responses * responses[:, :1].conj()
             sharp, wide = (stack_by(row, parts, rows).swapaxes(1, 2) @ stack_by(row, columns, rows)).swapaxes(0, 1)
             return CovarianceSet.of(sharp + wide * _taper((np.arange(antennas) / antennas) ** 2))
-        shapes = np.vstack([np.ones(antennas), self._taper])
+        shapes = np.vstack([np.ones(antennas), self._taper], dtype=np.float32)
         ray, shape = np.nonzero(parts[:, np.minimum(np.arange(len(shapes)), 1)])
-        vectors = responses[ray] * shapes[shape] * np.sqrt(parts[ray, np.minimum(shape, 1)])[:, None]
+        scales = np.sqrt(parts[ray, np.minimum(shape, 1)]).astype(np.float32)
+        vectors = responses.astype(np.complex64)[ray] * (shapes[shape] * scales[:, None])
         return CovarianceSet(np.zeros((rows, antennas), complex), vectors, row[ray])
 
 
@@ -98,24 +99,3 @@ def _taper_factors(places: np.ndarray) -> np.ndarray:
     columns = _taper(np.sum((sample[:, None] - places) ** 2, axis=2))
     factors = (axes[:, -count:] / np.sqrt(values[-count:])).T @ columns
     return factors / np.linalg.norm(factors, axis=0).clip(1e-150)
-
-
-def mixed_factors(vectors: np.ndarray, shares: np.ndarray, least: float, most: int) -> np.ndarray:
-    """(mix, antenna, rank) F with F F^H = sum of shares[mix, i] v_i v_i^H, for `vectors` (vector, antenna).
-
-    They are confined to at most `most` directions, of those in which all vectors together have `least` power.
-    """
-    count, antennas = vectors.shape
-    if count <= antennas:
-        powers, mixes = np.linalg.eigh(vectors.conj() @ vectors.T)
-        axes = vectors.T @ mixes / np.sqrt(powers.clip(1e-300))
-    else:
-        powers, axes = np.linalg.eigh(vectors.T @ vectors.conj())
-    rank = np.clip(np.sum(powers > max(least, 1e-12 * powers[-1])), 1, most)
-    axes = axes[:, -rank:]
-    seen = vectors @ axes.conj()
-    pairs = (seen[:, :, None] * seen.conj()[:, None, :]).reshape(count, -1)
-    mixed = (shares @ pairs.view(float)).view(complex).reshape(-1, rank, rank)
-    loading = 1e-12 * np.einsum("mii->m", mixed).real + 1e-300
-    roots = np.linalg.cholesky(mixed + loading[:, None, None] * np.eye(rank))
-    return axes.astype(np.complex64) @ roots.astype(np.complex64)
