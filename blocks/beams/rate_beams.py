@@ -55,7 +55,9 @@ class RateBeams(Block):
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
         behind = frame.by_delay().behind(beams.weights)
-        return RayBeams(**fields, delay_index=frame.delay_index, delay_covariance=behind, rolloff=frame.rolloff)
+        return RayBeams(
+            **fields, delay_index=frame.delay_index, delay_covariance=behind, rolloff=frame.rolloff
+        )
 
     def _group(self, frame: Covariances) -> np.ndarray:
         system, users = self.system, frame.index[:, 0]
@@ -103,6 +105,8 @@ def _labels(beams: Beams, frame: Covariances, clustered: bool) -> dict[str, np.n
     for _ in range(min(shares.shape)):
         group, beam = np.unravel_index(shares.argmax(), shares.shape)
         owner[beam], shares[group], shares[:, beam] = group, -1, -1
-    cluster = cluster_paths(path_group, frame.index[:, 1], frame.spectrum > 0, PATH_OVERLAP) if clustered else row
+    cluster = (
+        cluster_paths(path_group, frame.index[:, 1], frame.spectrum > 0, PATH_OVERLAP) if clustered else row
+    )
     beam_cluster = cluster[np.where(row[:, None] == owner, heard, -1).argmax(axis=0)]
     return {"beam_group": numbers[owner], "path_cluster": cluster, "beam_cluster": beam_cluster}

@@ -7,7 +7,7 @@ import numpy as np
 from scattermap.blocks import Sweep, System
 from scattermap.blocks.dsp.link import learning
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.rays.grid import STEPS_PER_CHIP, delay_in_taps, delay_of
+from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, delay_in_taps, delay_of
 
 # Learning costs the cube of the antennas: about a second a sweep at this size.
 MOST_ANTENNAS = 1024
@@ -112,7 +112,7 @@ class WholeArray:
 
     def _delays(self, user: int, received: learning.Received, rolloff: float) -> np.ndarray:
         """(row, 2) the user's delays, in half taps, at which something arrives."""
-        delays = np.arange(delay_of(0), delay_of(self._system.taps - 1) + 1, STEPS_PER_CHIP // 2)
+        delays = np.arange(delay_of(0), delay_of(self._system.taps - 1) + 1, STEPS_PER_TAP // 2)
         found = delays[received.stand_out(self._waveforms(user, delays, rolloff))]
         return np.column_stack([np.full(len(found), user), found])
 

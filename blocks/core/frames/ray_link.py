@@ -46,7 +46,9 @@ class RayCovariances(Covariances):
         return self._plus_vectors(super().behind(weights), np.s_[:], lambda delays: delays.behind(weights))
 
     def apply(self, vectors: np.ndarray, paths: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        return self._plus_vectors(super().apply(vectors, paths), paths, lambda delays: delays.products(vectors))
+        return self._plus_vectors(
+            super().apply(vectors, paths), paths, lambda delays: delays.products(vectors)
+        )
 
     def summed(self) -> tuple[np.ndarray, np.ndarray]:
         lags, factors = super().summed()
@@ -68,7 +70,9 @@ class RayCovariances(Covariances):
         by_path = results if results.ndim == 3 else results[None]
         for user in distinct(users)[0]:
             rows, own = np.flatnonzero(self.delay_index[:, 0] == user), users == user
-            by_path[own] += np.tensordot(self.tap_shares[rows][:, taps[own]].T, operation(delays.take(rows)), 1)
+            by_path[own] += np.tensordot(
+                self.tap_shares[rows][:, taps[own]].T, operation(delays.take(rows)), 1
+            )
         return results
 
 

@@ -51,7 +51,9 @@ class CovarianceSet(NamedTuple):
         """With more vectors."""
         owner = np.concatenate([self.owner, owner])
         order = np.argsort(owner, kind="stable")
-        return CovarianceSet(self.lags, np.concatenate([self.vectors, vectors], dtype=np.complex64)[order], owner[order])
+        return CovarianceSet(
+            self.lags, np.concatenate([self.vectors, vectors], dtype=np.complex64)[order], owner[order]
+        )
 
     def pooled(self, labels: np.ndarray, count: int) -> "CovarianceSet":
         """The sums of the members that share a label."""

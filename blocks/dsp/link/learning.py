@@ -22,7 +22,7 @@ MOST_AXES = 48
 LEAST_RAY_SHARE = 0.1
 # Where pilots overlap, S also holds a little of other users' channels, by which a Wiener filter lost up to
 # 2 dB on dense channels. So S counts only as far as the rays miss it.
-MOST_SHARE_PER_MISFIT = 1.5
+MOST_SHARE_PER_MISFIT = 2.0
 # One burst tells nothing of S's scatter, so S and R then count alike.
 SINGLE_BURST_SHARE = 0.5
 # A direction of S with less SNR than this after the training's gain is left out.
@@ -111,7 +111,9 @@ def sample(received: Received, slot: Slot, rays: CovarianceSet) -> Sampled:
     gains *= np.sqrt(count * powers.sum(axis=0) / _energy(gains).clip(1e-100))[:, None, None]
     covariances = gains @ gains.conj().swapaxes(1, 2) / count
     share, misfit = _shrinkage(gains, covariances, modelled)
-    return Sampled(slot.paths, axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy)
+    return Sampled(
+        slot.paths, axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy
+    )
 
 
 def _energy(matrices: np.ndarray) -> np.ndarray:
@@ -164,4 +166,6 @@ class Correction(NamedTuple):
 
     def applied(self, rays: CovarianceSet, place: np.ndarray) -> CovarianceSet:
         """(1 - a) R + a S, where `place` (path,) is each learnt path's among the `rays`."""
-        return rays.scaled(1 - np.bincount(place, self.share, len(rays.lags))).plus(self.vectors, place[self.owner])
+        return rays.scaled(1 - np.bincount(place, self.share, len(rays.lags))).plus(
+            self.vectors, place[self.owner]
+        )

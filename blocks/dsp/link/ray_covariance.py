@@ -28,7 +28,9 @@ TAPER_SHARE = 0.8
 class Beamspace:
     """Directions as points whose distance is in beamwidths, and the covariances of rays from them."""
 
-    def __init__(self, array: Array, azimuths_deg: np.ndarray, elevations_deg: np.ndarray, neighbours: np.ndarray) -> None:
+    def __init__(
+        self, array: Array, azimuths_deg: np.ndarray, elevations_deg: np.ndarray, neighbours: np.ndarray
+    ) -> None:
         """The arguments after `array` are the look directions, as `System` has them."""
         self._array = array
         centred = array.positions - array.positions.mean(axis=0)
@@ -77,7 +79,9 @@ class Beamspace:
         parts = power[:, None] * np.column_stack([1 - blurred, blurred])
         if self._taper is None:
             columns = responses * responses[:, :1].conj()
-            sharp, wide = (stack_by(row, parts, rows).swapaxes(1, 2) @ stack_by(row, columns, rows)).swapaxes(0, 1)
+            sharp, wide = (stack_by(row, parts, rows).swapaxes(1, 2) @ stack_by(row, columns, rows)).swapaxes(
+                0, 1
+            )
             return CovarianceSet.of(sharp + wide * _taper((np.arange(antennas) / antennas) ** 2))
         shapes = np.vstack([np.ones(antennas), self._taper], dtype=np.float32)
         ray, shape = np.nonzero(parts[:, np.minimum(np.arange(len(shapes)), 1)])
