@@ -64,10 +64,10 @@ class RayScanner(Scanner):
         shape = system.users, system.angles, system.taps
         power, contrast = np.empty(shape, np.float32), np.empty(shape, np.float32)
         rays, fits = [], []
-        for users, times, fit in self._slots:
-            fitted = fit.update(frame.sweep, samples[..., times], self.params.memory, system.noise_power)
-            power[users], contrast[users] = self._picture.draw(fitted)
-            rays.append(fitted.rays._replace(user=users[fitted.rays.user]))
+        for slot, fit in self._slots:
+            fitted = fit.update(frame.sweep, slot.samples(samples), self.params.memory, system.noise_power)
+            self._picture.draw(fitted, slot.users, power, contrast)
+            rays.append(fitted.rays._replace(user=slot.users[fitted.rays.user]))
             fits.append(fitted)
         return RayProfile(
             **frame.stamp,
@@ -95,14 +95,12 @@ class RayScanner(Scanner):
         from scattermap.blocks.dsp.rays.fit import RayFit
         from scattermap.blocks.dsp.rays.profile import RayPicture
         from scattermap.blocks.dsp.rays.search import Search
+        from scattermap.blocks.dsp.rays.slots import slots
         from scattermap.blocks.dsp.rays.views import Views
-        from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
         system, length = self.system, self.system.burst_length
         views = Views.of(Directions.of(system.aperture, system.looks), system.looks, system.search, shared)
         search = Search(views)
-        self._slots = [
-            (users, times, RayFit(views, search, Waveforms.of(system.sounding, users, length, rolloff)))
-            for users, times in system.sounding.slots(length)
-        ]
+        parts = enumerate(slots(system.sounding, length, rolloff))
+        self._slots = [(slot, RayFit(views, search, slot.waveforms, turn)) for turn, slot in parts]
         self._views, self._picture, self._kind = views, RayPicture(views, system.looks), (shared, rolloff)

@@ -1,15 +1,29 @@
-"""What the rays leave unexplained in each view: noise, leakage, and interference that is white in time."""
+"""What the rays leave unexplained in each view: noise, leakage, and interference that is white in time.
+
+The background is the noise and the leakage, plus the sample covariance's excess along those axes only where
+chance cannot explain it. With n samples in d dimensions, chance gives eigenvalues up to (1 + sqrt(d / n))^2
+(Marchenko and Pastur, 1967; Johnstone, Annals of Statistics 29, 2001).
+"""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.sample_kernels import second_moments
+from scattermap.blocks.dsp.rays.sample_kernels import kernel, second_moments
 
-# The least noise power, against the strongest chain. The fit's arithmetic holds no more.
+# The least noise power, against the strongest dimension: about twice float32's resolution.
 DYNAMIC_RANGE = 2e-7
-# Rays can take nearly all of a view's samples along an axis; what little is left says nothing sure.
+# Rays can take nearly all of a view's samples along an axis. What is left is magnified by 17 dB at most.
 LEAST_KEPT = 0.02
+# The largest eigenvalue's root passes the edge by t / sqrt(n) with a chance below exp(-t^2), and in fact
+# in about 1 view of 1000 for this t and 8 dimensions.
+EDGE_MARGIN = 0.7
+# The noise's axes are those within this many standard deviations of their mean. The search for that mean starts
+# an eighth of the way up the sorted levels, so it works while paths fill the other seven eighths.
+NOISE_DEVIATIONS, NOISE_START = 3.0, 8
+# With T samples in a burst, a ray is at most T times as strong as a background that holds it. Below this many
+# the two cannot be told apart, so the background is taken to be white in space too.
+FEWEST_SAMPLES = 4
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -17,7 +31,7 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 
 
 def covariance(samples: np.ndarray, length: int) -> np.ndarray:
-    """Planar (view, burst, d, part, time), of `length` without the padding, to the sample covariance (view, d, d)."""
+    """Planar (view, burst, d, part, time), of `length` without the padding, to the covariance (view, d, d)."""
     return np.array([second_moments(each) for each in samples]) / (samples.shape[1] * length)
 
 
@@ -28,38 +42,90 @@ def unbiased(measured: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return restore @ measured @ restore
 
 
+@kernel
+def factor(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cholesky's lower factors of (n, d, d), their inverses, and whether each matrix is positive definite.
+
+    NumPy's routines cost ten times as much on such small matrices, and raise where this only reports.
+    """
+    count, size, _ = matrices.shape
+    root, inverse, definite = np.zeros_like(matrices), np.zeros_like(matrices), np.ones(count, np.bool_)
+    for n in range(count):
+        for i in range(size):
+            for j in range(i + 1):
+                rest = matrices[n, i, j]
+                for k in range(j):
+                    rest -= root[n, i, k] * root[n, j, k].conjugate()
+                if j < i:
+                    root[n, i, j] = rest * inverse[n, j, j].real
+                else:
+                    definite[n] &= rest.real > 0
+                    root[n, i, i] = np.sqrt(rest.real) if rest.real > 0 else 1.0
+                    inverse[n, i, i] = 1 / root[n, i, i].real
+            for j in range(i):
+                rest = 0j
+                for k in range(j, i):
+                    rest -= root[n, i, k] * inverse[n, k, j]
+                inverse[n, i, j] = rest * inverse[n, i, i].real
+    return root, inverse, definite
+
+
+class Root(NamedTuple):
+    root: np.ndarray
+    """(view, d, d) a square root of the background's covariance."""
+    whiten: np.ndarray
+    """Its inverse."""
+    is_loaded: bool
+    """The loading in it outweighs the noise."""
+
+
 class Background(NamedTuple):
     measured: np.ndarray
     """(view, d, d) a sample covariance."""
-    samples: int
-    """How many it is the mean of."""
+    bursts: int
+    length: int
+    """It is the mean over so many bursts of this length."""
     noise: float
 
     @classmethod
-    def of(cls, measured: np.ndarray, samples: int, live: np.ndarray, noise: float | None) -> Self:
+    def of(cls, measured: np.ndarray, bursts: int, length: int, live: np.ndarray, noise: float | None) -> Self:
         """Without a given `noise` power, it is the mean of the `live` (view, d) axes that hold no more."""
         if noise is None:
             levels = np.sort(np.diagonal(measured, axis1=1, axis2=2).real[live].clip(0))
-            noise = float(levels[len(levels) // 8])
-            for _ in range(6):
-                noise = float(levels[levels <= noise * (1 + 3 / samples**0.5)].mean())
-        return cls(measured, samples, max(noise, DYNAMIC_RANGE))
+            noise = _lowest_mean(levels, 1 + NOISE_DEVIATIONS / (bursts * length) ** 0.5)
+        return cls(measured, bursts, length, max(noise, DYNAMIC_RANGE))
 
-    def root(self, leakage: np.ndarray, loading: float) -> tuple[np.ndarray, bool]:
-        """A square root of the covariance, and whether the loading in it outweighs the noise.
-
-        It is the noise and the `leakage` (view, d, d), plus what was measured above those along the axes
-        where chance cannot explain it. So on noise alone a threshold loses nothing to the estimate.
-        `loading` spreads that share of the excess over all axes.
-        """
+    def root(self, leakage: np.ndarray, loading: float) -> Root:
+        """With the `leakage` (view, d, d). `loading` spreads that share of the excess over all axes."""
         identity = np.eye(leakage.shape[1])
         expected = leakage + self.noise * identity
-        root = np.linalg.cholesky(expected)
-        whiten = np.linalg.inv(root)
-        values, axes = np.linalg.eigh(whiten @ self.measured @ adjoint(whiten))
-        # The Marchenko-Pastur edge, with room for the largest eigenvalue's scatter.
-        edge = (1 + (np.sqrt(len(identity)) + 0.7) / np.sqrt(self.samples)) ** 2
-        factor = root @ (axes * np.sqrt(np.where(values > edge, values - 1, 0))[:, None, :])
-        excess = factor @ adjoint(factor)
+        root, whiten, _ = factor(expected)
+        relative, samples = whiten @ self.measured @ adjoint(whiten), self.bursts * self.length
+        if self.length < FEWEST_SAMPLES:
+            level = np.einsum("vii->v", relative).real / len(identity)
+            level = np.where(level > 1 + NOISE_DEVIATIONS / np.sqrt(samples * len(identity)), level, 1)
+            return Root(root * level[:, None, None] ** 0.5, whiten / level[:, None, None] ** 0.5, False)
+        edge = (1 + (np.sqrt(len(identity)) + EDGE_MARGIN) / np.sqrt(samples)) ** 2
+        above = np.flatnonzero(~factor(edge * identity - relative)[2])
+        if not len(above):
+            return Root(root, whiten, False)
+        values, axes = np.linalg.eigh(relative[above])
+        spread = root[above] @ (axes * np.sqrt(np.where(values > edge, values - 1, 0))[:, None, :])
+        excess = spread @ adjoint(spread)
         load = loading * np.linalg.norm(excess, axis=(1, 2), keepdims=True)
-        return np.linalg.cholesky(expected + excess + load * identity), bool(load.max() > self.noise)
+        root[above], whiten[above], _ = factor(expected[above] + excess + load * identity)
+        return Root(root, whiten, bool(load.max() > self.noise))
+
+
+@kernel
+def _lowest_mean(levels: np.ndarray, spread: float) -> float:
+    """The mean of the sorted `levels` that are within `spread` times that mean."""
+    count = len(levels) // NOISE_START + 1
+    mean, total = levels[count - 1], levels[:count].sum()
+    while True:
+        before = count
+        while count < len(levels) and levels[count] <= mean * spread:
+            total, count = total + levels[count], count + 1
+        mean = total / count
+        if count == before:
+            return mean

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.sample_kernels import kernel, planar, transform
+from scattermap.blocks.dsp.rays.sample_kernels import energies, kernel, transform
 
 
 class BurstWindow:
@@ -17,17 +17,17 @@ class BurstWindow:
         """The bursts of each sweep, newest first."""
         return [samples.shape[1] for samples, _, _ in reversed(self._sweeps.values())]
 
-    def add(self, sweep: int, samples: np.ndarray, memory: int) -> float:
-        """Keep `samples` (view, burst, d, time) with the `memory` - 1 sweeps before.
+    def add(self, sweep: int, samples: np.ndarray, length: int, memory: int) -> float:
+        """Keep the planar `samples` (view, burst, d, part, time), of `length` each, with the `memory` - 1 sweeps before.
 
         Returns the old unit over the new one.
         """
         self._sweeps = {each: old for each, old in self._sweeps.items() if 0 < sweep - each < memory}
         # Squares in float32 would overflow on a large input, and vanish on a small one.
-        parts = planar(samples)
-        peak = float(max(parts.max(), -parts.min())) or 1.0
-        parts /= peak
-        energy = np.einsum("vbdpt,vbdpt->vd", parts, parts).astype(float) * peak**2 / samples.shape[3]
+        peak = float(max(samples.max(), -samples.min())) or 1.0
+        parts = samples / np.float32(peak)
+        by_burst = energies(parts.reshape(-1, *parts.shape[2:])).reshape(parts.shape[:3])
+        energy = by_burst.sum(axis=1) * peak**2 / length
         self._sweeps[sweep] = parts, peak, energy
         return self._rescale()
 

@@ -6,6 +6,7 @@ leakage of all rays that are far from it.
 
 import numpy as np
 
+from scattermap.blocks.dsp.rays.background import factor
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
 # A view's table costs the cube of its rays. It has room for this many for each of a burst's d x T samples.
@@ -44,7 +45,7 @@ def choose(
     """
     size = responses.shape[2]
     floor = leakage(responses, power * ~near) + noise * np.eye(size)
-    whiten = np.linalg.inv(np.linalg.cholesky(floor / noise)).astype(np.complex64)
+    whiten = factor(floor / noise)[1].astype(np.complex64)
     parts = (responses @ whiten.swapaxes(1, 2)).view(np.float32)
     snr = np.einsum("vrd,vrd->vr", parts, parts) * (power * length / noise)
     rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAST_FAR_SNR))

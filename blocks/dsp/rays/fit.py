@@ -19,25 +19,37 @@ from scattermap.blocks.dsp.rays.choice import choose, leakage
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, Rays
 from scattermap.blocks.dsp.rays.polarization import best_mixes
 from scattermap.blocks.dsp.rays.posterior import Model, Posterior, refit
-from scattermap.blocks.dsp.rays.residual_scan import ResidualScan, Scanned
+from scattermap.blocks.dsp.rays.residual_scan import ResidualScan, Scanned, Whitening
 from scattermap.blocks.dsp.rays.sample_kernels import energies
-from scattermap.blocks.dsp.rays.search import Search
-from scattermap.blocks.dsp.rays.views import Views
+from scattermap.blocks.dsp.rays.search import FEW_LOOKS, Search
+from scattermap.blocks.dsp.rays.views import FAINTEST, Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
+# A watchdog on a sweep's time. A round takes the background down by about 5 dB, so 14 cover the dynamic range.
 MOST_ROUNDS = 24
-# Log-likelihoods. A first sweep goes on while the new rays together promise enough. A later one takes one
-# round, unless a single new ray promises a surprise, which is counted for each burst.
+# In log-likelihood. A first sweep goes on while the new rays together are likely to gain more than noise offers,
+# which is about two lone penalties and a little for each known ray, and while the last round did gain.
 SETTLED, SETTLED_PER_RAY, STALLED_PER_RAY = 20.0, 0.5, 0.15
+# A later sweep takes one round, unless one new ray would gain this much in each burst: a ray 9 dB over the
+# background.
 SURPRISE = 6.0
-# A user has gone once the last sweeps give it this log-likelihood ratio.
+# While nothing changes, the users take turns to be searched for new rays. All taps are still scanned.
+TURNS = 2
+# A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there does
+# so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
-# A background that holds a path nulls it so sharply that no ray on the grid fits, unless it is loaded.
+# A background that holds a path nulls it so sharply that no ray on the grid fits, unless it is loaded by what a
+# ray 1/8 beamwidth off misses.
 LOADING = 0.05
-# In units of the strongest chain.
-STRONGEST_RAY = 30.0
+# In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched.
+STRONGEST_RAY = 1 / FAINTEST
+# Limits on the correction of a ray's power for its neighbours: three rays that add up, or a cancellation to the
+# 5% that the grid misses.
 COHERENCE_RANGE = (0.05, 3.0)
+# A ray's power counts in full only if a view holds this much of it: down to the 4 dB of a beam's edge.
 SURE_COVERAGE = 0.4
+# The noise has jumped if its level moves by 1 dB (in nepers), plus this many standard deviations.
+LEVEL_JUMP, JUMP_DEVIATIONS = 0.25, 6.0
 
 
 class _Step(NamedTuple):
@@ -48,6 +60,8 @@ class _Step(NamedTuple):
     posterior: Posterior
     leakage: np.ndarray
     root: np.ndarray
+    rise: float
+    """The most power that a view's residual has beyond that background, in units of it."""
 
 
 class Fitted(NamedTuple):
@@ -65,7 +79,10 @@ class Fitted(NamedTuple):
 
 
 class RayFit:
-    def __init__(self, views: Views, search: Search, waveforms: Waveforms) -> None:
+    def __init__(self, views: Views, search: Search, waveforms: Waveforms, turn: int = 0) -> None:
+        """Slots with different `turn` are searched in different sweeps."""
+        users = len(waveforms.energy)
+        self._turns = turn + np.arange(users) * TURNS // users
         self._views, self._propose, self._waveforms = views, search, waveforms
         self._length, self._energy = waveforms.length, waveforms.energy
         self._scan = ResidualScan(views, waveforms)
@@ -75,15 +92,20 @@ class RayFit:
         self._live = np.sum(np.abs(views.basis) ** 2, axis=1) > 0.99
         self._window = BurstWindow()
         self._proposal = self._propose.nothing()
-        self._background = Background(np.zeros(0), 0, 0.0)
+        self._background = Background(np.zeros(0), 0, 0, 0.0)
         self._given_noise: float | None = None
 
     def update(self, sweep: int, samples: np.ndarray, memory: int, noise_power: float | None) -> Fitted:
-        """Fit to `samples` (view, burst, d, time) and to those of the `memory` - 1 sweeps before."""
+        """Fit to the planar `samples` of all views, and to those of the `memory` - 1 sweeps before."""
         self._given_noise = noise_power
         first = not self._window.counts
-        self._carry_over(self._window.add(sweep, samples, memory), cold=first)
+        self._carry_over(self._window.add(sweep, samples, self._length, memory), cold=first)
         step = self._forget_what_changed(self._refit(0.0))
+        self._turns += 1
+        if len(self._window.counts) > 1 and step.rise < 1:
+            fitted, _ = self._search(step, 0.0, self._turns % TURNS == 0)
+            if self._proposal.gains.max(initial=0) < self._surprise:
+                return fitted
         step, fitted, loaded = self._grow(step, LOADING)
         # What is still unexplained is interference, and loading would hide the paths beside it.
         return self._grow(step, 0.0)[1] if loaded else fitted
@@ -103,7 +125,7 @@ class RayFit:
 
     def _measure(self, measured: np.ndarray) -> None:
         noise = self._given_noise and self._given_noise / self._window.unit
-        self._background = Background.of(measured, sum(self._window.counts) * self._length, self._live, noise)
+        self._background = Background.of(measured, sum(self._window.counts), self._length, self._live, noise)
 
     def _forget_what_changed(self, step: _Step) -> _Step:
         """Drop the sweeps from before a user left, or before the noise power jumped."""
@@ -122,7 +144,7 @@ class RayFit:
     def _grow(self, step: _Step, loading: float) -> tuple[_Step, Fitted, bool]:
         """Search and refit until new rays are not worth a round. Also says if the loading still matters."""
         for rounds in range(1, MOST_ROUNDS + 1):
-            fitted, loaded = self._search(step, loading)
+            fitted, loaded = self._search(step, loading, np.ones(len(self._turns), bool))
             if rounds == MOST_ROUNDS or self._settled(rounds, step.posterior.gain, len(fitted.snr)):
                 break
             step = self._refit(loading)
@@ -130,23 +152,31 @@ class RayFit:
 
     def _settled(self, rounds: int, gain: float, rays: int) -> bool:
         gains, counts = self._proposal.gains, self._window.counts
-        # A sweep of very few bursts cannot give as much evidence.
-        scale = min(sum(counts) / 5, 1)
+        scale = self._evidence_scale
         if rounds > 2 and gain < scale * (SETTLED + STALLED_PER_RAY * rays):
             return True
         if len(counts) == 1 and gains.sum() > scale * (SETTLED + SETTLED_PER_RAY * rays):
             return False
-        return gains.max(initial=0) < scale * SETTLED + SURPRISE * sum(counts)
+        return gains.max(initial=0) < self._surprise
+
+    @property
+    def _evidence_scale(self) -> float:
+        """A window of very few bursts cannot give as much evidence."""
+        return min(sum(self._window.counts) / FEW_LOOKS, 1)
+
+    @property
+    def _surprise(self) -> float:
+        return self._evidence_scale * SETTLED + SURPRISE * sum(self._window.counts)
 
     def _refit(self, loading: float) -> _Step:
+        """Fit the proposed rays' powers, and measure the background anew."""
         rays, penalty, _ = self._proposal
         responses = self._views.responses(rays.direction, rays.polarization)
         near = self._views.near.take(rays.direction, axis=1)
         gain = self._energy[rays.user, rays.delay] / self._length
         included = choose(responses, rays.power * gain, near, self._background.noise, self._length)
         leaked = leakage(responses, rays.power * gain * ~included)
-        root = self._background.root(leaked, loading)[0]
-        whiten = np.linalg.inv(root)
+        root, whiten, _ = self._background.root(leaked, loading)
         waveforms, rows = self._waveforms.used_by(rays.user, rays.delay)
         seen = responses @ whiten.astype(np.complex64).swapaxes(1, 2)
         # Far views would keep a ray alive at any power, for its use in fitting other rays' leakage.
@@ -157,26 +187,25 @@ class RayFit:
             penalty * self._redundancy[rays.direction],
             STRONGEST_RAY / gain.clip(1e-30),
         )
-        return _Step(rays._replace(power=posterior.power), posterior, leaked, root)
+        relative = unbiased(covariance(posterior.residual, self._length), posterior.kept)
+        self._measure(root @ relative @ adjoint(root))
+        rise = np.einsum("vii->v", relative).real.max() - relative.shape[1]
+        return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise)
 
-    def _search(self, step: _Step, loading: float) -> tuple[Fitted, bool]:
-        """Measure the background anew, scan the residual against it, and propose rays."""
-        posterior, unit = step.posterior, self._window.unit
+    def _search(self, step: _Step, loading: float, searched: np.ndarray) -> tuple[Fitted, bool]:
+        """Scan the residual, and propose rays: any for the `searched` users, and only surprises for the others."""
+        posterior, unit, noise = step.posterior, self._window.unit, self._background.noise
+        _, whiten, loaded = self._background.root(step.leakage, loading)
         residual = posterior.residual
-        self._measure(
-            step.root @ unbiased(covariance(residual, self._length), posterior.kept) @ adjoint(step.root)
-        )
-        root, loaded = self._background.root(step.leakage, loading)
-        whiten, noise = np.linalg.inv(root), self._background.noise
-        rewhiten = whiten @ step.root
-        scanned = self._scan(residual, rewhiten, whiten, posterior.kept, noise)
+        whitening = Whitening(whiten.astype(np.complex64), (whiten @ step.root).astype(np.complex64))
+        scanned = self._scan(residual, whitening, posterior.kept, noise, searched)
         alive = step.rays.power > 0
         rays = step.rays.take(alive)
         snr = rays.power * self._energy[rays.user, rays.delay] * scanned.sensitivity[rays.direction]
-        self._proposal = self._propose(rays, snr, scanned)
+        self._proposal = self._propose(rays, snr, scanned, np.where(searched, 0.0, self._surprise))
         new = self._proposal.rays.take(np.s_[len(snr) :])
         if new.polarization.shape[1] > 1:
-            new.polarization[:] = best_mixes(new, self._views, self._waveforms, residual, whiten, rewhiten)
+            new.polarization[:] = best_mixes(new, self._views, self._waveforms, residual, whitening)
         arriving = rays._replace(power=rays.power * unit * self._share(rays, posterior.coherence[alive]))
         scanned = scanned._replace(sensitivity=scanned.sensitivity / unit)
         tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
@@ -195,6 +224,8 @@ class RayFit:
 
 def _level_jumped(residual: np.ndarray, newest: int, length: int) -> bool:
     """Whether the `newest` bursts of a whitened residual have another noise power than the older ones."""
-    levels = np.array([energies(each) for each in residual]) + 0.01
+    # The small term keeps dimensions that the hardware lost from dividing by zero.
+    levels = energies(residual.reshape(-1, *residual.shape[2:])).reshape(residual.shape[:3]) + 0.01
     change = np.log(levels[:, -newest:].mean(axis=1) / levels[:, :-newest].mean(axis=1))
-    return bool(abs(np.median(change)) > 0.25 + 6 / np.sqrt(change.size * newest * length))
+    median = np.sort(change, axis=None)[change.size // 2]
+    return bool(abs(median) > LEVEL_JUMP + JUMP_DEVIATIONS / np.sqrt(change.size * newest * length))

@@ -8,6 +8,7 @@ leading generalised eigenvector (Ferrara and Parks, IEEE Transactions on Antenna
 import numpy as np
 
 from scattermap.blocks.dsp.rays.grid import Rays
+from scattermap.blocks.dsp.rays.residual_scan import Whitening
 from scattermap.blocks.dsp.rays.sample_kernels import correlate
 from scattermap.blocks.dsp.rays.views import Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
@@ -17,21 +18,16 @@ LOADING = 0.03
 
 
 def best_mixes(
-    rays: Rays,
-    views: Views,
-    waveforms: Waveforms,
-    residual: np.ndarray,
-    whiten: np.ndarray,
-    rewhiten: np.ndarray,
+    rays: Rays, views: Views, waveforms: Waveforms, residual: np.ndarray, whitening: Whitening
 ) -> np.ndarray:
-    """(ray, 2) of unit norm. `rewhiten` brings the planar `residual` to the coordinates of `whiten`."""
+    """(ray, 2) of unit norm, for the planar `residual`."""
     table, rows = waveforms.used_by(rays.user, rays.delay)
     outputs, gram = np.zeros((2, len(rows), 2, 2), complex)
     for view, scanned in enumerate(views.scanned[:, rays.direction]):
         own = np.flatnonzero(scanned)
         if len(own):
-            seen = views.response[view, rays.direction[own]] @ whiten[view].T
-            filters = (seen @ rewhiten[view].conj()).astype(np.complex64).reshape(2 * len(own), -1)
+            seen = views.response[view, rays.direction[own]] @ whitening.of_views[view].T
+            filters = (seen @ whitening.of_residual[view].conj()).reshape(2 * len(own), -1)
             matched = correlate(residual[view], filters, table, rows[own].repeat(2)).reshape(len(own), 2, -1)
             outputs[own] += matched @ matched.conj().swapaxes(1, 2)
             gram[own] += seen.conj() @ seen.swapaxes(1, 2)

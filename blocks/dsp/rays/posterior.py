@@ -72,9 +72,11 @@ def refit(
     seen, overlaps = narrow.astype(complex), _overlaps(waveforms)
     width = count + sizes.max()
     tables = np.empty((views, 2, sizes.max(), width + -width % kernels.LANES))
-    for view, run in runs:
+    conjugate = seen.conj()
+    grams = [conjugate[run] @ seen[run].T for _, run in runs]
+    for (view, run), gram in zip(runs, grams, strict=True):
         matched = correlate(bursts[view], narrow[run], waveforms, rows[run])
-        kernels.fill(tables[view], matched, seen[run], rows[run], overlaps)
+        kernels.fill(tables[view], matched, gram, rows[run], overlaps)
 
     power = np.minimum(power, ceiling)
     order, judges = np.tile(np.arange(len(power)), PASSES), model.judges[view_of, ray_of]
@@ -83,12 +85,12 @@ def refit(
     prior, users = power[ray_of], model.users[ray_of]
     evidence, energies = np.zeros((len(power), count)), np.zeros((len(power), 2))
     absorbed = np.zeros((views, size, size), complex)
-    for view, run in runs:
-        own = seen[run], rows[run], overlaps
+    for (view, run), gram in zip(runs, grams, strict=True):
         means = kernels.posterior_means(tables[view], prior[run], ray_of[run], judges[run], evidence)
-        kernels.add_beam_energies(means, users[run], *own, ray_of[run], energies)
+        kernels.add_beam_energies(means, users[run], gram, ray_of[run], energies)
         subtract(bursts[view], means, narrow[run], waveforms, rows[run])
-        absorbed[view] = seen[run].T @ kernels.absorbed_half(tables[view], count, prior[run], *own)
+        kernels.posterior_spread(tables[view], count, prior[run], rows[run], overlaps, gram)
+        absorbed[view] = seen[run].T @ gram @ conjugate[run]
     kept = np.eye(size) - (absorbed + absorbed.conj().swapaxes(1, 2)) / model.length
     return Posterior(power, gain, bursts, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
 

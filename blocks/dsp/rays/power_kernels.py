@@ -10,7 +10,6 @@ over the bursts and the views.
 """
 
 import numpy as np
-from numba import njit
 
 from scattermap.blocks.dsp.numerics import simd
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
@@ -131,30 +130,21 @@ def ascend(
     return gained
 
 
-@njit(inline="always")
-def overlap(i: int, j: int, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray) -> complex:
-    """Entry (i, j) of Phi^H Phi.
-
-    seen: (ray, dimension) responses. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the rays' waveforms.
-    """
-    inner = 0j
-    for d in range(seen.shape[1]):
-        inner += seen[i, d].conjugate() * seen[j, d]
-    return inner * overlaps[rows[i], rows[j]]
-
-
 @kernel
-def fill(
-    table: np.ndarray, matched: np.ndarray, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
-) -> None:
-    """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y."""
+def fill(table: np.ndarray, matched: np.ndarray, gram: np.ndarray, rows: np.ndarray, overlaps: np.ndarray) -> None:
+    """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y.
+
+    `gram` (ray, ray) comes as u_i^H u_j for the responses, and its lower triangle leaves as that of Phi^H Phi.
+    `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
+    """
     size, bursts = matched.shape
     for i in range(size):
         for j in range(bursts):
             table[0, i, j], table[1, i, j] = matched[i, j].real, matched[i, j].imag
+        own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
         for j in range(i + 1):
-            inner = overlap(i, j, seen, rows, overlaps)
-            table[0, i, bursts + j], table[1, i, bursts + j] = inner.real, inner.imag
+            gram[i, j] *= own[np.uint64(rows[j])]
+            re[j], im[j] = gram[i, j].real, gram[i, j].imag
         table[0, i, bursts + i] *= 1 + NUGGET
         for j in range(bursts + i + 1, min(bursts + i + LANES, table.shape[2])):
             table[0, i, j] = table[1, i, j] = 0
@@ -180,49 +170,39 @@ def posterior_means(
 
 
 @kernel
-def absorbed_half(
-    table: np.ndarray,
-    bursts: int,
-    power: np.ndarray,
-    seen: np.ndarray,
-    rows: np.ndarray,
-    overlaps: np.ndarray,
-) -> np.ndarray:
-    """H (ray, dimension) such that A = seen^T H gives A + A^H, the rays' posterior covariance over a burst.
+def posterior_spread(
+    table: np.ndarray, bursts: int, power: np.ndarray, rows: np.ndarray, overlaps: np.ndarray, out: np.ndarray
+) -> None:
+    """out = the lower triangular S such that A + A^H, for A = U S U^H, is the rays' posterior covariance in a burst.
 
-    The amplitudes' posterior covariance is P - P M P, for P = diag(power).
+    U has the responses as columns. The amplitudes' posterior covariance is P - P M P, for P = diag(power).
     """
-    half = np.zeros(seen.shape, np.complex128)
+    out[:] = 0
     for i in range(len(power)):
-        for j in range(i + 1):
-            if power[i] > 0 and power[j] > 0:
-                spread = -power[i] * power[j] * complex(table[0, i, bursts + j], table[1, i, bursts + j])
-                if i == j:
-                    spread = (power[i] + spread) / 2
-                spread *= overlaps[rows[i], rows[j]].conjugate()
-                for d in range(seen.shape[1]):
-                    half[i, d] += spread * seen[j, d].conjugate()
-    return half
+        if power[i] > 0:
+            own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
+            for j in range(i):
+                scale = -power[i] * power[j]
+                out[i, j] = complex(scale * re[j], scale * im[j]) * own[np.uint64(rows[j])].conjugate()
+            out[i, i] = (power[i] - power[i] ** 2 * re[i]) / 2 * own[rows[i]].real
 
 
 @kernel
 def add_beam_energies(
     means: np.ndarray,
     users: np.ndarray,
-    seen: np.ndarray,
-    rows: np.ndarray,
-    overlaps: np.ndarray,
+    gram: np.ndarray,
     rays: np.ndarray,
     energies: np.ndarray,
 ) -> None:
     """Add to `energies[rays]` what each ray's filter gets from its user's rays, as amplitudes and as powers.
 
-    means: (ray, burst) the rays' amplitudes.
+    means: (ray, burst) the rays' amplitudes. gram: as `fill` leaves it.
     """
     size, bursts = means.shape
     total, own, peak = np.zeros(bursts, np.complex128), np.zeros(size), np.zeros(size)
     for i in range(size):
-        peak[i] = overlap(i, i, seen, rows, overlaps).real
+        peak[i] = gram[i, i].real
         for b in range(bursts):
             own[i] += means[i, b].real ** 2 + means[i, b].imag ** 2
     for i in range(size):
@@ -232,7 +212,7 @@ def add_beam_energies(
         for j in range(size):
             if users[i] != users[j] or own[j] == 0:
                 continue
-            inner = overlap(i, j, seen, rows, overlaps)
+            inner = gram[i, j] if j <= i else gram[j, i].conjugate()
             strength = inner.real**2 + inner.imag**2
             if strength > LEAST_OVERLAP * peak[i] * peak[j]:
                 energies[rays[i], 1] += strength * own[j]

@@ -60,18 +60,18 @@ class RayPicture:
         self.modes = _modes(views, self._test)
         """(angle, mode) on noise, one burst's contrast is a sum of exponentials with these means."""
 
-    def draw(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-        """The power and the contrast, each (user, angle, tap). This uses up `fitted.scanned.ratio`."""
+    def draw(self, fitted: Fitted, users: np.ndarray, power: np.ndarray, contrast: np.ndarray) -> None:
+        """Fill the `users`' rows of `power` and `contrast` (user, angle, tap). This uses up `fitted.scanned`."""
         scanned, snr = fitted.scanned, fitted.snr
-        users, taps = fitted.tap_energy.shape
+        taps = power.shape[2]
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
         kept = scanned.kept.clip(1e-9)
         # The second term is the noise that the ray absorbed.
         heights = snr + snr / (1 + self._polarizations * snr)
         _restore(scanned.ratio, kept, taps, fitted.rays.cells, heights, self._main_lobes, self._lobe)
-        power = _blend(scanned.ratio, users, taps, self._cell, kept / scanned.sensitivity)
-        power /= np.where(fitted.tap_energy > 0, fitted.tap_energy, np.inf).astype(np.float32)[:, None]
-        return power, _blend(scanned.ratio, users, taps, self._test, kept)
+        per_energy = 1 / np.where(fitted.tap_energy > 0, fitted.tap_energy, np.inf).astype(np.float32)
+        _blend(scanned.ratio, self._cell, kept / scanned.sensitivity, per_energy, users, power)
+        _blend(scanned.ratio, self._test, kept, np.ones_like(per_energy), users, contrast)
 
 
 @kernel
@@ -96,21 +96,23 @@ def _restore(
 
 
 @kernel
-def _blend(ratio: np.ndarray, users: int, taps: int, window: Window, scale: np.ndarray) -> np.ndarray:
-    """(user, angle, tap) the `window`'s means of the whole taps of `ratio`, times `scale` (direction,)."""
-    out = np.empty((users, len(window.starts) - 1, taps), np.float32)
+def _blend(
+    ratio: np.ndarray, window: Window, scale: np.ndarray, factors: np.ndarray, users: np.ndarray, out: np.ndarray
+) -> None:
+    """out[users] = the `window`'s means of the whole taps, times `scale` (direction,) and `factors` (user, tap)."""
+    taps = out.shape[2]
     row = np.empty(ratio.shape[1], np.float32)
     for angle in range(out.shape[1]):
         row[:] = 0
         for entry in range(window.starts[angle], window.starts[angle + 1]):
             g = window.members[entry]
             weight = np.float32(window.weights[entry] * scale[g])
-            for c in range(0, users * taps, LANES):
+            for c in range(0, factors.size, LANES):
                 simd.store(row, (c,), load(row, (c,)) + load(ratio, (g, c)) * weight)
-        for user in range(users):
+        for user in range(len(users)):
+            own = out[users[user], angle]
             for tap in range(taps):
-                out[user, angle, tap] = simd.item(row, (user * taps + tap,))
-    return out
+                own[tap] = simd.item(row, (user * taps + tap,)) * factors[user, tap]
 
 
 def _modes(views: Views, window: Window) -> np.ndarray:

@@ -12,15 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.sample_kernels import planar
-from scattermap.blocks.dsp.rays.scan_kernels import BLOCK, filter_forms, scan_view
+from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, planar
+from scattermap.blocks.dsp.rays.scan_kernels import filter_forms, scan_view
 from scattermap.blocks.dsp.rays.views import Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
-# A waveform is scanned without the ends that each hold this share of its energy, which loses 0.1 dB. A pulse
-# is then some 20 samples long however many subcarriers there are, so the scan's cost is linear in them.
-NEGLECTED_END = 0.01
+# A waveform is scanned without its ends that are 25 dB below its peak. A sinc then loses 0.1 dB and is 18 samples
+# long however many subcarriers there are, so the scan's cost is linear in them.
+FAINTEST_END = 0.003
 TINY = 1e-20
+
+
+class Whitening(NamedTuple):
+    """Each (view, d, d) complex64. They bring a view's own coordinates, and the residual's, to a white background."""
+
+    of_views: np.ndarray
+    of_residual: np.ndarray
 
 
 class Scanned(NamedTuple):
@@ -45,7 +52,7 @@ class ResidualScan:
         looks = np.argsort(~views.scanned, axis=1, kind="stable")[:, : sizes.max()]
         used = np.take_along_axis(views.scanned, looks, axis=1)
         responses = views.response[np.arange(count)[:, None], looks] * used[:, :, None, None]
-        self._responses = planar(responses.transpose(0, 2, 3, 1), BLOCK)
+        self._responses = planar(responses.transpose(0, 2, 3, 1))
         # The padding has no response, so it may go to any direction.
         self._directions = np.pad(looks, ((0, 0), (0, -looks.shape[1] % BLOCK)))
         self._sizes = sizes + -sizes % 4
@@ -55,21 +62,24 @@ class ResidualScan:
         self._ratio = np.empty((directions, len(self._blocks) * BLOCK), np.float32)
 
     def __call__(
-        self, residual: np.ndarray, rewhiten: np.ndarray, whiten: np.ndarray, kept: np.ndarray, noise: float
+        self, residual: np.ndarray, whitening: Whitening, kept: np.ndarray, noise: float, searched: np.ndarray
     ) -> Scanned:
-        """`rewhiten` (view, d, d) brings the planar `residual` to the coordinates that `whiten` gives.
+        """Scan the planar `residual`, whose expected covariance is `kept` after the `whitening`.
 
-        There its expected covariance is `kept`.
+        The delays between the taps are sure to be scanned only for the users that are `searched` (user,).
         """
         bursts, polarizations = residual.shape[1], self._polarizations
-        expected, whole = filter_forms(self._responses, whiten.astype(np.complex64), kept, self._forms)
+        expected, whole = filter_forms(self._responses, whitening.of_views, kept, self._forms)
         expected = expected.clip(0).astype(float)
         mean, squares = self._by_direction(expected), self._by_direction(expected**2) / polarizations
         scale = (1 / (bursts * mean)).astype(np.float32)
         self._ratio.fill(0)
-        for view, matrix in enumerate(rewhiten.astype(np.complex64)):
+        wanted = np.zeros(len(self._blocks), bool)
+        wanted[self._columns[:, 1::2] // BLOCK] = wanted[self._columns[searched] // BLOCK] = True
+        waveforms = self._blocks, self._spans, np.flatnonzero(wanted)
+        for view, matrix in enumerate(whitening.of_residual):
             looks = self._forms[view], self._directions[view, : self._sizes[view]]
-            scan_view(residual[view], matrix, self._blocks, self._spans, *looks, scale, self._ratio)
+            scan_view(residual[view], matrix, *waveforms, *looks, scale, self._ratio)
         whole = self._by_direction(whole)
         return Scanned(
             self._ratio,
@@ -96,10 +106,9 @@ def _blocks(waveforms: Waveforms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     flat[columns] = halves
     blocks = flat.reshape(-1, BLOCK, parts, length)
 
-    before = np.einsum("bcpt,bcpt->bct", blocks, blocks).cumsum(axis=2)
-    energy = before[..., -1:]
-    starts = np.sum(before <= NEGLECTED_END * energy, axis=2).min(axis=1)
-    stops = np.sum(before < (1 - NEGLECTED_END) * energy, axis=2).max(axis=1) + 1
+    power = np.einsum("bcpt,bcpt->bct", blocks, blocks)
+    held = np.any(power > FAINTEST_END * power.max(axis=2, keepdims=True), axis=1)
+    starts, stops = held.argmax(axis=1), length - held[:, ::-1].argmax(axis=1)
     blocks *= ((starts[:, None] <= np.arange(length)) & (np.arange(length) < stops[:, None]))[:, None, None]
     blocks /= np.sqrt(np.einsum("bcpt,bcpt->bc", blocks, blocks).clip(TINY))[:, :, None, None]
     return columns, np.ascontiguousarray(blocks.transpose(0, 2, 3, 1)), np.column_stack([starts, stops])

@@ -1,25 +1,29 @@
 """The numba kernels that visit every sample of a view.
 
 Samples are planar: float32 (burst, dimension, part, time), where part 0 is real and part 1 imaginary, and time is
-padded with zeros to whole vectors. A waveform is (part, time), and a real one has only part 0.
+padded with zeros to whole blocks. A waveform is (part, time), and a real one has only part 0.
 """
 
 import numpy as np
 from numba import njit
 
 from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.numerics.simd import item
 
 kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 # The float32 values in the widest registers, AVX-512's.
 LANES = 16
 load = simd.loader(LANES)
+# Four sums of two registers each keep the multiply-add units of a core busy.
+BLOCK = 2 * LANES
+wide = simd.loader(BLOCK)
 
 
-def planar(values: np.ndarray, lanes: int = LANES) -> np.ndarray:
+def planar(values: np.ndarray) -> np.ndarray:
     """Complex (..., time) as (..., part, padded time)."""
     length = values.shape[-1]
-    parts = np.zeros((*values.shape[:-1], 2, length + -length % lanes), np.float32)
+    parts = np.zeros((*values.shape[:-1], 2, length + -length % BLOCK), np.float32)
     parts[..., 0, :length], parts[..., 1, :length] = values.real, values.imag
     return parts
 
@@ -74,31 +78,63 @@ def energies(samples: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _signature(response: np.ndarray, waveform: np.ndarray, out: np.ndarray) -> None:
-    """out (d, part, time) = `response` (d,) times `waveform`."""
-    for t in range(0, waveform.shape[1], LANES):
-        x = load(waveform, (0, t))
-        y = load(waveform, (1, t)) if len(waveform) > 1 else simd.zeros_like(x)
-        for i in range(len(response)):
-            simd.store(out, (i, 0, t), x * response[i].real - y * response[i].imag)
-            simd.store(out, (i, 1, t), y * response[i].real + x * response[i].imag)
+def match(series: np.ndarray, block: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    """out (row, part, column) = `series` (row, part, time) times conj(`block`) (part, time, column).
+
+    The block has BLOCK columns, and only the times start:stop count.
+    """
+    for row in range(0, len(series), 2):
+        other = min(row + 1, len(series) - 1)
+        re0 = im0 = re1 = im1 = simd.zeros_like(wide(out, (0, 0, 0)))
+        for t in range(start, stop):
+            w = wide(block, (0, t, 0))
+            re0, im0 = re0 + w * item(series, (row, 0, t)), im0 + w * item(series, (row, 1, t))
+            re1, im1 = re1 + w * item(series, (other, 0, t)), im1 + w * item(series, (other, 1, t))
+        for t in range(start, stop if len(block) > 1 else start):
+            w = wide(block, (1, t, 0))
+            re0, im0 = re0 + w * item(series, (row, 1, t)), im0 - w * item(series, (row, 0, t))
+            re1, im1 = re1 + w * item(series, (other, 1, t)), im1 - w * item(series, (other, 0, t))
+        simd.store(out, (row, 0, 0), re0)
+        simd.store(out, (row, 1, 0), im0)
+        simd.store(out, (other, 0, 0), re1)
+        simd.store(out, (other, 1, 0), im1)
+
+
+@kernel
+def _side_by_side(values: np.ndarray, rays: np.ndarray, out: np.ndarray) -> None:
+    """out (n, part, column) = the `rays`' rows of complex `values` (ray, n), one in each column."""
+    for column in range(len(rays)):
+        row = values[rays[column]]
+        for i in range(len(row)):
+            out[i, 0, column], out[i, 1, column] = row[i].real, row[i].imag
 
 
 @kernel
 def correlate(samples: np.ndarray, seen: np.ndarray, waveforms: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(ray, burst) Phi^H Y, where ray r's column of Phi is `seen[r]` (d,) times `waveforms[rows[r]]`."""
     bursts, size, _, length = samples.shape
-    matched, column = np.empty((len(rows), bursts), np.complex128), np.empty(samples.shape[1:], np.float32)
-    for ray in range(len(rows)):
-        _signature(seen[ray], waveforms[rows[ray]], column)
+    series, matched = samples.reshape(-1, 2, length), np.empty((len(rows), bursts), np.complex128)
+    block, responses = np.zeros((waveforms.shape[1], length, BLOCK), np.float32), np.zeros((size, 2, BLOCK), np.float32)
+    outputs, sums = np.empty((len(series), 2, BLOCK), np.float32), np.empty((2, BLOCK), np.float32)
+    for first in range(0, len(rows), BLOCK):
+        count = min(BLOCK, len(rows) - first)
+        _side_by_side(seen, np.arange(first, first + count), responses)
+        for column in range(count):
+            waveform = waveforms[rows[first + column]]
+            for part in range(len(block)):
+                for t in range(length):
+                    block[part, t, column] = waveform[part, t]
+        match(series, block, 0, length, outputs)
         for b in range(bursts):
-            ux = vy = uy = vx = simd.zeros_like(load(column, (0, 0, 0)))
-            for t in range(0, length, LANES):
-                for i in range(size):
-                    u, v = load(column, (i, 0, t)), load(column, (i, 1, t))
-                    x, y = load(samples, (b, i, 0, t)), load(samples, (b, i, 1, t))
-                    ux, vy, uy, vx = ux + u * x, vy + v * y, uy + u * y, vx + v * x
-            matched[ray, b] = complex(simd.total(ux + vy), simd.total(uy - vx))
+            re = im = simd.zeros_like(wide(sums, (0, 0)))
+            for i in range(size):
+                u, v = wide(responses, (i, 0, 0)), wide(responses, (i, 1, 0))
+                x, y = wide(outputs, (b * size + i, 0, 0)), wide(outputs, (b * size + i, 1, 0))
+                re, im = re + u * x + v * y, im + u * y - v * x
+            simd.store(sums, (0, 0), re)
+            simd.store(sums, (1, 0), im)
+            for column in range(count):
+                matched[first + column, b] = complex(sums[0, column], sums[1, column])
     return matched
 
 
@@ -108,15 +144,27 @@ def subtract(
 ) -> None:
     """Take Phi times `amplitudes` (ray, burst) from the samples, in place. Phi is as in `correlate`."""
     bursts, size, _, length = samples.shape
-    column = np.empty(samples.shape[1:], np.float32)
-    for ray in range(len(rows)):
-        if amplitudes[ray, 0] == 0 and not amplitudes[ray].any():
-            continue
-        _signature(seen[ray], waveforms[rows[ray]], column)
-        for b in range(bursts):
-            re, im = np.float32(amplitudes[ray, b].real), np.float32(amplitudes[ray, b].imag)
-            for i in range(size):
-                for t in range(0, length, LANES):
-                    u, v = load(column, (i, 0, t)), load(column, (i, 1, t))
-                    simd.store(samples, (b, i, 0, t), load(samples, (b, i, 0, t)) - u * re + v * im)
-                    simd.store(samples, (b, i, 1, t), load(samples, (b, i, 1, t)) - v * re - u * im)
+    rays = np.array([ray for ray in range(len(rows)) if amplitudes[ray].any()])
+    columns = len(rays) + -len(rays) % LANES
+    gains, responses = np.zeros((bursts, 2, columns), np.float32), np.zeros((size, 2, columns), np.float32)
+    _side_by_side(amplitudes, rays, gains)
+    _side_by_side(seen, rays, responses)
+    weights = np.empty((bursts * size, 2, columns), np.float32)
+    for b in range(bursts):
+        for i in range(size):
+            for c in range(0, columns, LANES):
+                u, v = load(responses, (i, 0, c)), load(responses, (i, 1, c))
+                x, y = load(gains, (b, 0, c)), load(gains, (b, 1, c))
+                simd.store(weights, (b * size + i, 0, c), u * x - v * y)
+                simd.store(weights, (b * size + i, 1, c), u * y + v * x)
+    series, block = samples.reshape(-1, 2, length), np.empty((waveforms.shape[1], len(rays), BLOCK), np.float32)
+    signal = np.empty((len(series), 2, BLOCK), np.float32)
+    for t in range(0, length, BLOCK):
+        for part in range(len(block)):
+            for n in range(len(rays)):
+                # `match` conjugates the block, so it gets the conjugate.
+                simd.store(block, (part, n, 0), wide(waveforms, (rows[rays[n]], part, t)) * (1 - 2 * part))
+        match(weights, block, 0, len(rays), signal)
+        for row in range(len(series)):
+            for part in range(2):
+                simd.store(series, (row, part, t), wide(series, (row, part, t)) - wide(signal, (row, part, 0)))

@@ -8,11 +8,7 @@ of entry (i, j) for j <= i, and the imaginary part for j > i.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics import simd
-from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load, transform
-
-# Four sums of two registers each keep both multiply-add units of a core busy.
-BLOCK = 2 * LANES
-_wide = simd.loader(BLOCK)
+from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, LANES, kernel, load, match, transform, wide
 
 
 @kernel
@@ -22,10 +18,10 @@ def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
     for c in range(0, columns, BLOCK):
         for i in range(size):
             for j in range(i, size):
-                xx = yy = yx = xy = simd.zeros_like(_wide(out, (0, c)))
+                xx = yy = yx = xy = simd.zeros_like(wide(out, (0, c)))
                 for n in range(count):
-                    xi, yi = _wide(vectors, (n, i, 0, c)), _wide(vectors, (n, i, 1, c))
-                    xj, yj = _wide(vectors, (n, j, 0, c)), _wide(vectors, (n, j, 1, c))
+                    xi, yi = wide(vectors, (n, i, 0, c)), wide(vectors, (n, i, 1, c))
+                    xj, yj = wide(vectors, (n, j, 0, c)), wide(vectors, (n, j, 1, c))
                     xx, yy, yx, xy = xx + xi * xj, yy + yi * yj, yx + yi * xj, xy + xi * yj
                 simd.store(out, (i * size + j, c), yx - xy)
                 simd.store(out, (j * size + i, c), xx + yy)
@@ -58,35 +54,12 @@ def filter_forms(
 
 
 @kernel
-def _match(series: np.ndarray, block: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-    """out (row, part, column) = `series` (row, part, time) times conj(`block`) (part, time, column).
-
-    The rows are even in number, and the block is zero outside the times start:stop.
-    """
-    for row in range(0, len(series), 2):
-        re0 = im0 = re1 = im1 = simd.zeros_like(_wide(out, (0, 0, 0)))
-        for t in range(start, stop):
-            w = _wide(block, (0, t, 0))
-            re0, im0 = re0 + w * simd.item(series, (row, 0, t)), im0 + w * simd.item(series, (row, 1, t))
-            re1 += w * simd.item(series, (row + 1, 0, t))
-            im1 += w * simd.item(series, (row + 1, 1, t))
-        for t in range(start, stop if len(block) > 1 else start):
-            w = _wide(block, (1, t, 0))
-            re0, im0 = re0 + w * simd.item(series, (row, 1, t)), im0 - w * simd.item(series, (row, 0, t))
-            re1 += w * simd.item(series, (row + 1, 1, t))
-            im1 -= w * simd.item(series, (row + 1, 0, t))
-        simd.store(out, (row, 0, 0), re0)
-        simd.store(out, (row, 1, 0), im0)
-        simd.store(out, (row + 1, 0, 0), re1)
-        simd.store(out, (row + 1, 1, 0), im1)
-
-
-@kernel
 def scan_view(
     residual: np.ndarray,
     whiten: np.ndarray,
     blocks: np.ndarray,
     spans: np.ndarray,
+    wanted: np.ndarray,
     forms: np.ndarray,
     directions: np.ndarray,
     scale: np.ndarray,
@@ -95,25 +68,21 @@ def scan_view(
     """Add one view's matched-filter powers, times `scale` (direction,), to `ratio` (direction, column).
 
     blocks: (block, part, time, column) the waveforms. spans: (block, 2) the times that each covers.
+    Only the `wanted` blocks are scanned.
     directions: (look,) the row of `ratio` for each column of `forms`; a multiple of four of them.
     """
     bursts, size, _, length = residual.shape
-    rows = bursts * size
-    series = np.empty((rows + rows % 2, 2, length), np.float32)
-    series[-1] = 0
-    transform(whiten, residual, series[:rows].reshape(residual.shape))
-    matched, products = (
-        np.empty((len(series), 2, BLOCK), np.float32),
-        np.empty((size * size, BLOCK), np.float32),
-    )
-    by_burst = matched[:rows].reshape(bursts, size, 2, BLOCK)
-    for block in range(len(blocks)):
-        _match(series, blocks[block], spans[block, 0], spans[block, 1], matched)
+    series = np.empty((bursts * size, 2, length), np.float32)
+    transform(whiten, residual, series.reshape(residual.shape))
+    matched, products = np.empty((len(series), 2, BLOCK), np.float32), np.empty((size * size, BLOCK), np.float32)
+    by_burst = matched.reshape(bursts, size, 2, BLOCK)
+    for block in wanted:
+        match(series, blocks[block], spans[block, 0], spans[block, 1], matched)
         outer_products(by_burst, products)
         for look in range(0, len(directions), 4):
-            s0 = s1 = s2 = s3 = simd.zeros_like(_wide(products, (0, 0)))
+            s0 = s1 = s2 = s3 = simd.zeros_like(wide(products, (0, 0)))
             for entry in range(size * size):
-                p = _wide(products, (entry, 0))
+                p = wide(products, (entry, 0))
                 s0, s1 = (
                     s0 + p * simd.item(forms, (entry, look)),
                     s1 + p * simd.item(forms, (entry, look + 1)),
@@ -122,4 +91,4 @@ def scan_view(
                 s3 += p * simd.item(forms, (entry, look + 3))
             for offset, power in enumerate((s0, s1, s2, s3)):
                 cell = directions[look + offset], block * BLOCK
-                simd.store(ratio, cell, _wide(ratio, cell) + power * scale[cell[0]])
+                simd.store(ratio, cell, wide(ratio, cell) + power * scale[cell[0]])

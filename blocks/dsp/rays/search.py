@@ -58,14 +58,17 @@ class Search:
     def nothing(self) -> Proposal:
         return Proposal(Rays.at(np.zeros((0, 3)), self._polarizations), np.zeros(0), np.zeros(0))
 
-    def __call__(self, known: Rays, snr: np.ndarray, scanned: Scanned) -> Proposal:
-        """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`."""
+    def __call__(self, known: Rays, snr: np.ndarray, scanned: Scanned, least_gains: np.ndarray) -> Proposal:
+        """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`.
+
+        A user with `least_gains` (user,) above zero gets only the scan's peaks that are likely to gain more.
+        """
         cells, penalties = known.cells, _penalties(scanned, self._polarizations)
         is_sure = scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE
         sure = cells[is_sure]
         own_snr = snr * self._polarizations
         peaks = kernels.peaks(
-            *(scanned.ratio, scanned.columns, scanned.looks, penalties),
+            *(scanned.ratio, scanned.columns, scanned.looks, penalties, least_gains),
             *(
                 cells,
                 MOST_ABSORBED * own_snr / (1 + own_snr) / self._polarizations,
@@ -75,6 +78,7 @@ class Search:
             *(*self._space, self._adjacent, self._cluster, self._lobe),
         )
         order = np.lexsort((known.delay, known.user))
+        order = order[least_gains[known.user[order]] == 0]
         strong = cells[order], own_snr[order], REFINED_SNR, *self._space
         gaps = self._best(kernels.between_directions(*strong, self._cluster), GAPS_IN_A_VIEW)
         delays = self._best(kernels.between_delays(*strong), DELAYS_IN_A_VIEW)

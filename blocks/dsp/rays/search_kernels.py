@@ -65,6 +65,7 @@ def peaks(
     columns: np.ndarray,
     looks: np.ndarray,
     penalties: np.ndarray,
+    least_gains: np.ndarray,
     known: np.ndarray,
     absorption: np.ndarray,
     sure: np.ndarray,
@@ -79,6 +80,7 @@ def peaks(
 
     A `known` ray takes the share `absorption` of the background from its own cell, and less along its main
     `lobe`, which has a value for each entry of `cluster`. penalties: (direction, 2) alone and in a cluster.
+    Only peaks whose gain passes `least_gains` (user,) are listed.
     """
     directions, halves = len(ratio), columns.shape[1]
     absorbed, taken = np.zeros((directions, halves), np.float32), np.zeros((directions, halves), np.uint8)
@@ -101,16 +103,16 @@ def peaks(
         own = columns[user]
         for g in range(directions):
             # n (z - 1 - ln z) < n (z - 1)^2 / 2 spares most cells the logarithm.
-            least = np.float32(1 + np.sqrt(2 * penalties[g, 1] / looks[g]))
+            least = np.float32(1 + np.sqrt(2 * (penalties[g, 1] + least_gains[user]) / looks[g]))
             for half in range(halves):
                 value, left = ratio[g, np.uint64(own[half])], np.float32(1) - absorbed[g, half]
                 if value <= least * left or taken[g, half] >= polarizations:
                     continue
                 gain = looks[g] * (value / left - 1 - np.log(value / left))
-                if gain <= penalties[g, 1] or not _is_peak(ratio, own, absorbed, adjacent, g, half):
+                if gain <= penalties[g, 1] + least_gains[user] or not _is_peak(ratio, own, absorbed, adjacent, g, half):
                     continue
                 gain -= penalties[g, min(in_cluster(user, 2 * half, g, sure, places, period), 1)]
-                if gain > 0:
+                if gain > least_gains[user]:
                     if count == len(found):
                         found = np.concatenate((found, found))
                     found[count, 0], found[count, 1], found[count, 2] = user, 2 * half, g
