@@ -76,6 +76,7 @@ class Tracker(Block):
         appear, stay = self._level(frame, per_cell), self._level(frame, min(STAY_FACTOR * per_cell, 0.1))
         peaks = frame.contrast.max(axis=2)
         echo = np.minimum(ECHO * peaks.sum(axis=0), LOUDEST_ECHO)
+        echo = np.maximum(echo, frame.distortion[:, None])
         return mask, np.max(peaks - echo - np.where(self._present[:, None], stay, appear), axis=1) > 0
 
     def _level(self, frame: RayProfile, probability: float) -> np.ndarray:

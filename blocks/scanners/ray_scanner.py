@@ -63,11 +63,12 @@ class RayScanner(Scanner):
         system, samples = self.system, self._views.samples(samples)
         shape = system.users, system.angles, system.taps
         power, contrast = np.empty(shape, np.float32), np.empty(shape, np.float32)
-        rays, fits = [], []
+        rays, fits, distortion = [], [], np.zeros(system.users)
         for slot, fit in self._slots:
             fitted = fit.update(frame.sweep, slot.samples(samples), self.params.memory, system.noise_power)
             self._picture.draw(fitted, slot.users, power, contrast)
             rays.append(fitted.rays._replace(user=slot.users[fitted.rays.user]))
+            distortion[slot.users] = fitted.distortion
             fits.append(fitted)
         return RayProfile(
             **frame.stamp,
@@ -75,6 +76,7 @@ class RayScanner(Scanner):
             noise_power=system.noise_power or float(np.median([each.noise_power for each in fits])),
             fitted=self._listed(Rays.joined(*rays), frame.rolloff),
             contrast=contrast,
+            distortion=distortion,
             modes=self._picture.modes,
             bursts=min(each.bursts for each in fits),
             observed=frame if frame.shared else None,

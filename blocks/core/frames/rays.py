@@ -60,6 +60,8 @@ class RayProfile(Profile):
     """On noise, a burst's contrast is a sum of independent exponentials with these means."""
     bursts: int
     """The bursts that the contrast is averaged over."""
+    distortion: np.ndarray | None = array("float64", "user", default=None)
+    """The contrast that the distortion of stronger users may give each user, beyond what noise gives."""
     observed: Sweep | None = None
     """The sweep itself, if its sub-sectors shared their bursts."""
 

@@ -16,6 +16,7 @@ from scattermap.blocks.dsp.numerics.labels import sum_by
 from scattermap.blocks.dsp.rays.background import Background, adjoint, covariance, unbiased
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
+from scattermap.blocks.dsp.rays.distortion import distortion_levels
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, Rays
 from scattermap.blocks.dsp.rays.polarization import best_mixes
 from scattermap.blocks.dsp.rays.posterior import Model, Posterior, refit
@@ -41,6 +42,9 @@ VANISHED = -12.0
 # A background that holds a path nulls it so sharply that no ray on the grid fits, unless it is loaded by what a
 # ray 1/8 beamwidth off misses.
 LOADING = 0.05
+# A path that is no plane wave, as on an uncalibrated array, is found only against a background that is nearly
+# white in space.
+WHITE_LOADING = 1.0
 # In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched.
 STRONGEST_RAY = 1 / FAINTEST
 # Limits on the correction of a ray's power for its neighbours: three rays that add up, or a cancellation to the
@@ -70,6 +74,8 @@ class Fitted(NamedTuple):
     rays: Rays
     snr: np.ndarray
     """(ray,) what each ray would add to `scanned.ratio`."""
+    distortion: np.ndarray
+    """(user,) what the distortion of stronger rays may add to it."""
     scanned: Scanned
     """The residual."""
     tap_energy: np.ndarray
@@ -107,6 +113,8 @@ class RayFit:
             if self._proposal.gains.max(initial=0) < self._surprise:
                 return fitted
         step, fitted, loaded = self._grow(step, LOADING)
+        if loaded:
+            step, fitted, loaded = self._grow(step, WHITE_LOADING)
         # What is still unexplained is interference, and loading would hide the paths beside it.
         return self._grow(step, 0.0)[1] if loaded else fitted
 
@@ -209,7 +217,9 @@ class RayFit:
         arriving = rays._replace(power=rays.power * unit * self._share(rays, posterior.coherence[alive]))
         scanned = scanned._replace(sensitivity=scanned.sensitivity / unit)
         tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
-        return Fitted(arriving, snr, scanned, tap_energy, noise * unit, residual.shape[1]), loaded
+        sizes = len(self._energy), self._length
+        distortion = distortion_levels(rays, snr, posterior.evidence[alive], self._views.directions, *sizes)
+        return Fitted(arriving, snr, distortion, scanned, tap_energy, noise * unit, residual.shape[1]), loaded
 
     def _share(self, rays: Rays, coherence: np.ndarray) -> np.ndarray:
         """(ray,) how much of its fitted power a beam at each ray can count on.
