@@ -5,11 +5,13 @@ chance cannot explain it. With n samples in d dimensions, chance gives eigenvalu
 (Marchenko and Pastur, 1967; Johnstone, Annals of Statistics 29, 2001).
 """
 
+from enum import Enum
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from scattermap.blocks.dsp.rays.sample_kernels import kernel, second_moments
+from scattermap.blocks.dsp.rays.views import Views
 
 # The least noise power, against the strongest dimension: about twice float32's resolution.
 DYNAMIC_RANGE = 2e-7
@@ -24,6 +26,16 @@ NOISE_DEVIATIONS, NOISE_START = 3.0, 8
 # With T samples in a burst, a ray is at most T times as strong as a background that holds it. Below this many
 # the two cannot be told apart, so the background is taken to be white in space too.
 FEWEST_SAMPLES = 4
+# What a ray misses of a path 1/8 beamwidth away.
+LOADING = 0.05
+
+
+class Shape(Enum):
+    """How the excess is spread in space. A path that is in the background is nulled by it, and so stays hidden."""
+
+    MEASURED = "as it is, which nulls interference best"
+    LOADED = "with diagonal loading, so that a ray on the grid fits a path beside it"
+    SMOOTHED = "over plane waves, so that several rays fit a path that is none, as on an uncalibrated array"
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -75,8 +87,8 @@ class Root(NamedTuple):
     """(view, d, d) a square root of the background's covariance."""
     whiten: np.ndarray
     """Its inverse."""
-    is_loaded: bool
-    """The loading in it outweighs the noise."""
+    is_shaped: bool
+    """The excess is so strong that its `Shape` matters: its loading would outweigh the noise."""
 
 
 class Background(NamedTuple):
@@ -91,12 +103,11 @@ class Background(NamedTuple):
     def of(cls, measured: np.ndarray, bursts: int, length: int, live: np.ndarray, noise: float | None) -> Self:
         """Without a given `noise` power, it is the mean of the `live` (view, d) axes that hold no more."""
         if noise is None:
-            levels = np.sort(np.diagonal(measured, axis1=1, axis2=2).real[live].clip(0))
-            noise = _lowest_mean(levels, 1 + NOISE_DEVIATIONS / (bursts * length) ** 0.5)
+            noise = _noise_power(measured, bursts * length, live)
         return cls(measured, bursts, length, max(noise, DYNAMIC_RANGE))
 
-    def root(self, leakage: np.ndarray, loading: float) -> Root:
-        """With the `leakage` (view, d, d). `loading` spreads that share of the excess over all axes."""
+    def root(self, leakage: np.ndarray, shape: Shape, views: Views) -> Root:
+        """With the `leakage` (view, d, d)."""
         identity = np.eye(leakage.shape[1])
         expected = leakage + self.noise * identity
         root, whiten, _ = factor(expected)
@@ -112,9 +123,46 @@ class Background(NamedTuple):
         values, axes = np.linalg.eigh(relative[above])
         spread = root[above] @ (axes * np.sqrt(np.where(values > edge, values - 1, 0))[:, None, :])
         excess = spread @ adjoint(spread)
-        load = loading * np.linalg.norm(excess, axis=(1, 2), keepdims=True)
-        root[above], whiten[above], _ = factor(expected[above] + excess + load * identity)
+        load = LOADING * np.linalg.norm(excess, axis=(1, 2), keepdims=True)
+        if shape is Shape.LOADED:
+            excess += load * identity
+        elif shape is Shape.SMOOTHED:
+            excess = _smoothed(excess, views.response[above], views.near[above])
+        root[above], whiten[above], _ = factor(expected[above] + excess)
         return Root(root, whiten, bool(load.max() > self.noise))
+
+
+def _smoothed(excess: np.ndarray, responses: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The covariance of the `excess`'s Bartlett spectrum, so strong that the excess itself shows as no ray.
+
+    responses: (view, direction, polarization, d). near: (view, direction) where the view looks for rays.
+    """
+    views, _, polarizations, size = responses.shape
+    rows = responses.reshape(views, -1, size)
+    scale = np.einsum("vii->v", excess).real[:, None, None]
+    unit = (excess / scale).astype(np.complex64).swapaxes(1, 2)
+
+    def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("vgi,vgi->vg", left.view(np.float32), right.view(np.float32)).clip(1e-30)
+
+    spectrum = inner(rows, rows @ unit) / inner(rows, rows)
+    smooth = ((rows * spectrum[:, :, None]).swapaxes(1, 2) @ rows.conj()).astype(complex)
+    smooth = smooth / np.einsum("vii->v", smooth).real.clip(1e-30)[:, None, None] + LOADING / size * np.eye(size)
+    filters = rows @ np.linalg.inv(smooth).astype(np.complex64).swapaxes(1, 2)
+    shown = inner(filters, filters @ unit) / inner(filters, rows) * near.repeat(polarizations, axis=1)
+    return smooth * scale * shown.max(axis=1)[:, None, None]
+
+
+def _noise_power(measured: np.ndarray, samples: int, live: np.ndarray) -> float:
+    levels = np.sort(np.diagonal(measured, axis1=1, axis2=2).real[live].clip(0))
+    noise = _lowest_mean(levels, 1 + NOISE_DEVIATIONS / samples**0.5)
+    # One signal can fill all of a view's axes. It then shows by eigenvalues far below the lower edge.
+    identity = np.eye(measured.shape[1])
+    scatter = (np.sqrt(len(identity)) + EDGE_MARGIN) / np.sqrt(samples)
+    completed = measured + noise * identity * ~live[:, None]
+    if scatter > 0.5 or factor(completed - noise * (1 - scatter) ** 2 / 2 * identity)[2].mean() > 0.5:
+        return noise
+    return _lowest_mean(np.sort(np.linalg.eigvalsh(completed).clip(0), axis=None), (1 + scatter) ** 2)
 
 
 @kernel

@@ -12,57 +12,72 @@ import numpy as np
 
 from scattermap.blocks.dsp.rays.directions import Directions, squared_distance
 from scattermap.blocks.dsp.rays.grid import Rays
+from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
-from scattermap.blocks.dsp.rays.search_kernels import in_cluster
+from scattermap.blocks.dsp.rays.search_kernels import CLUSTER_STEPS, cluster_counts
 
 # Even a hard limiter's distortion is 6 dB below its output, and a pilot of 32 chips takes a quarter of it at most.
 LOUDEST = 0.06
 # An exponential passes 12 times its mean with a chance of 6e-6, or about 1e-3 in any of a user's cells.
 MARGIN = 12.0
+# An IQ image or a pulse's error lies 30 dB below its source. A ray so faint may be the tallest of few, and so
+# must pass the sum of all those around it twice over.
+FAINT, FAINT_MARGIN = 1e-3, 2.0
 # The standard deviation of a ray's power from burst to burst, over its mean, is 1 for Rayleigh fading. Below this
 # the ray holds still: a Rician factor of 8 dB or more.
 STEADY = 0.5
 
 
 def distortion_levels(
-    rays: Rays, snr: np.ndarray, evidence: np.ndarray, directions: Directions, users: int, length: int
+    rays: Rays, snr: np.ndarray, evidence: np.ndarray, scanned: Scanned, directions: Directions, length: int
 ) -> np.ndarray:
     """(user,) the contrast that distortion may add. `evidence` (ray, burst) follows each ray's power."""
-    steady = evidence.std(axis=1) < STEADY * evidence.mean(axis=1)
-    totals = np.bincount(rays.user, rays.power, users)
-    limit = LOUDEST * rays.power[steady].sum()
-    if not np.any((totals > 0) & (totals < limit)):
-        return np.zeros(users)
-    order = np.argsort(snr)
-    cells, snr = rays.cells[order], snr[order]
-    share = MARGIN * users / (users - 1) / length
-    leaks = _leaks(cells, snr, rays.power[order] >= limit, share, directions.places, directions.period)
-    levels = np.zeros(users)
-    # The last assignment stays: that of each user's strongest ray.
-    levels[cells[:, 0]] = leaks
-    return levels * (totals < limit)
+    levels = np.zeros(len(scanned.columns))
+    totals = np.bincount(rays.user, rays.power, len(levels))
+    steady = rays.power[evidence.std(axis=1) < STEADY * evidence.mean(axis=1)].sum()
+    is_weak = totals < LOUDEST * steady
+    if not is_weak[rays.user].any():
+        return levels
+    unexplained = MARGIN * (1 - 1 / scanned.background_to_noise[rays.direction].clip(1))
+    true = rays.power >= LOUDEST * steady
+    is_faint = totals[rays.user] < FAINT * steady
+    space = directions.places, directions.period
+    leaks = _censor(rays.cells, snr, unexplained, is_faint, MARGIN / length, *space, true)
+    np.maximum.at(levels, rays.user, leaks)
+    levels[rays.user[true]] = 0
+    return levels * is_weak
 
 
 @kernel
-def _leaks(
-    cells: np.ndarray, snr: np.ndarray, true: np.ndarray, share: float, places: np.ndarray, period: float
+def _censor(
+    cells: np.ndarray,
+    snr: np.ndarray,
+    unexplained: np.ndarray,
+    is_faint: np.ndarray,
+    share: float,
+    places: np.ndarray,
+    period: float,
+    true: np.ndarray,
 ) -> np.ndarray:
-    """(ray,) `share` of the weaker doubtful rays of other users, through each ray's main lobe.
+    """Add to `true` the rays that stand out, and return (ray,) the level that the others would have to pass.
 
-    The rays come weakest first. Those in the cluster of a ray that is, or proves, `true` are not doubtful.
+    A ray in the cluster of a true one is no distortion. Of the rest, a ray is judged only against the weaker
+    ones, since stronger ones may yet prove true.
     """
-    leaks, doubtful, found = np.zeros(len(snr)), np.ones(len(snr), np.bool_), True
+    levels, found = np.zeros(len(snr)), True
     while found:
         found, sure = False, cells[true]
-        for i in range(len(snr)):
-            doubtful[i] = not in_cluster(cells[i, 0], cells[i, 1], cells[i, 2], sure, places, period)
+        doubtful = np.flatnonzero(cluster_counts(cells, sure, places, period) == 0)
+        for i in doubtful:
             x, y, z = places[cells[i, 2]]
-            leaks[i] = 0
-            for j in range(i):
-                if doubtful[j] and cells[j, 0] != cells[i, 0]:
-                    square = squared_distance(places, cells[j, 2], x, y, z, period)
-                    # This follows sinc^2 over the main lobe, and its sidelobes' mean beyond.
-                    leaks[i] += share * snr[j] / (1 + square * (3.3 + 16 * min(square, 1)))
-            if doubtful[i] and snr[i] > MARGIN + leaks[i]:
+            weaker = around = 0.0
+            for j in doubtful:
+                square = squared_distance(places, cells[j, 2], x, y, z, period)
+                if not (square < 1 and cells[j, 0] == cells[i, 0] and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS):
+                    # sinc^2 to second order, and then the mean of its sidelobes.
+                    leak = snr[j] / (1 + np.pi**2 * square * (1 / 3 + 5 / 3 * min(square, 1)))
+                    weaker, around = weaker + leak * (snr[j] < snr[i]), around + leak
+            levels[i] = unexplained[i] + around * (FAINT_MARGIN if is_faint[i] else share)
+            if snr[i] > MARGIN + (levels[i] if is_faint[i] else unexplained[i] + share * weaker):
                 found = true[i] = True
-    return leaks
+    return levels

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks.dsp.numerics.labels import sum_by
-from scattermap.blocks.dsp.rays.background import Background, adjoint, covariance, unbiased
+from scattermap.blocks.dsp.rays.background import Background, Shape, adjoint, covariance, unbiased
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
 from scattermap.blocks.dsp.rays.distortion import distortion_levels
@@ -39,12 +39,6 @@ TURNS = 2
 # A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there does
 # so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
-# A background that holds a path nulls it so sharply that no ray on the grid fits, unless it is loaded by what a
-# ray 1/8 beamwidth off misses.
-LOADING = 0.05
-# A path that is no plane wave, as on an uncalibrated array, is found only against a background that is nearly
-# white in space.
-WHITE_LOADING = 1.0
 # In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched.
 STRONGEST_RAY = 1 / FAINTEST
 # Limits on the correction of a ray's power for its neighbours: three rays that add up, or a cancellation to the
@@ -106,17 +100,18 @@ class RayFit:
         self._given_noise = noise_power
         first = not self._window.counts
         self._carry_over(self._window.add(sweep, samples, self._length, memory), cold=first)
-        step = self._forget_what_changed(self._refit(0.0))
+        step = self._forget_what_changed(self._refit(Shape.MEASURED))
         self._turns += 1
         if len(self._window.counts) > 1 and step.rise < 1:
-            fitted, _ = self._search(step, 0.0, self._turns % TURNS == 0)
+            fitted, _ = self._search(step, Shape.MEASURED, self._turns % TURNS == 0)
             if self._proposal.gains.max(initial=0) < self._surprise:
                 return fitted
-        step, fitted, loaded = self._grow(step, LOADING)
-        if loaded:
-            step, fitted, loaded = self._grow(step, WHITE_LOADING)
-        # What is still unexplained is interference, and loading would hide the paths beside it.
-        return self._grow(step, 0.0)[1] if loaded else fitted
+        for shape in (Shape.LOADED, Shape.SMOOTHED, Shape.MEASURED):
+            # What is still unexplained at the end is interference, and spreading it would hide the paths beside it.
+            step, fitted, is_shaped = self._grow(step, shape)
+            if not is_shaped:
+                break
+        return fitted
 
     def _carry_over(self, change: float, cold: bool) -> None:
         """Start from the last fit, in a unit that has changed; or from nothing."""
@@ -147,16 +142,16 @@ class RayFit:
         if not (jumped or gone.any()):
             return step
         self._carry_over(self._window.shorten(1 if jumped else int(gone.argmax()) + 1), cold=jumped)
-        return self._refit(0.0)
+        return self._refit(Shape.MEASURED)
 
-    def _grow(self, step: _Step, loading: float) -> tuple[_Step, Fitted, bool]:
-        """Search and refit until new rays are not worth a round. Also says if the loading still matters."""
+    def _grow(self, step: _Step, shape: Shape) -> tuple[_Step, Fitted, bool]:
+        """Search and refit until new rays are not worth a round. Also says if the shape still matters."""
         for rounds in range(1, MOST_ROUNDS + 1):
-            fitted, loaded = self._search(step, loading, np.ones(len(self._turns), bool))
+            fitted, is_shaped = self._search(step, shape, np.ones(len(self._turns), bool))
             if rounds == MOST_ROUNDS or self._settled(rounds, step.posterior.gain, len(fitted.snr)):
                 break
-            step = self._refit(loading)
-        return step, fitted, loaded
+            step = self._refit(shape)
+        return step, fitted, is_shaped
 
     def _settled(self, rounds: int, gain: float, rays: int) -> bool:
         gains, counts = self._proposal.gains, self._window.counts
@@ -176,7 +171,7 @@ class RayFit:
     def _surprise(self) -> float:
         return self._evidence_scale * SETTLED + SURPRISE * sum(self._window.counts)
 
-    def _refit(self, loading: float) -> _Step:
+    def _refit(self, shape: Shape) -> _Step:
         """Fit the proposed rays' powers, and measure the background anew."""
         rays, penalty, _ = self._proposal
         responses = self._views.responses(rays.direction, rays.polarization)
@@ -184,7 +179,7 @@ class RayFit:
         gain = self._energy[rays.user, rays.delay] / self._length
         included = choose(responses, rays.power * gain, near, self._background.noise, self._length)
         leaked = leakage(responses, rays.power * gain * ~included)
-        root, whiten, _ = self._background.root(leaked, loading)
+        root, whiten, _ = self._background.root(leaked, shape, self._views)
         waveforms, rows = self._waveforms.used_by(rays.user, rays.delay)
         seen = responses @ whiten.astype(np.complex64).swapaxes(1, 2)
         # Far views would keep a ray alive at any power, for its use in fitting other rays' leakage.
@@ -200,10 +195,10 @@ class RayFit:
         rise = np.einsum("vii->v", relative).real.max() - relative.shape[1]
         return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise)
 
-    def _search(self, step: _Step, loading: float, searched: np.ndarray) -> tuple[Fitted, bool]:
+    def _search(self, step: _Step, shape: Shape, searched: np.ndarray) -> tuple[Fitted, bool]:
         """Scan the residual, and propose rays: any for the `searched` users, and only surprises for the others."""
         posterior, unit, noise = step.posterior, self._window.unit, self._background.noise
-        _, whiten, loaded = self._background.root(step.leakage, loading)
+        _, whiten, is_shaped = self._background.root(step.leakage, shape, self._views)
         residual = posterior.residual
         whitening = Whitening(whiten.astype(np.complex64), (whiten @ step.root).astype(np.complex64))
         scanned = self._scan(residual, whitening, posterior.kept, noise, searched)
@@ -217,9 +212,9 @@ class RayFit:
         arriving = rays._replace(power=rays.power * unit * self._share(rays, posterior.coherence[alive]))
         scanned = scanned._replace(sensitivity=scanned.sensitivity / unit)
         tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
-        sizes = len(self._energy), self._length
-        distortion = distortion_levels(rays, snr, posterior.evidence[alive], self._views.directions, *sizes)
-        return Fitted(arriving, snr, distortion, scanned, tap_energy, noise * unit, residual.shape[1]), loaded
+        evidence, directions = posterior.evidence[alive], self._views.directions
+        distortion = distortion_levels(rays, snr, evidence, scanned, directions, self._length)
+        return Fitted(arriving, snr, distortion, scanned, tap_energy, noise * unit, residual.shape[1]), is_shaped
 
     def _share(self, rays: Rays, coherence: np.ndarray) -> np.ndarray:
         """(ray,) how much of its fitted power a beam at each ray can count on.
