@@ -28,6 +28,11 @@ class PulseSettings(Settings):
             )
         return Sampling(self.oversampling, self.rolloff)
 
+    @property
+    def shape(self) -> float:
+        """`Bursts.rolloff`. Without oversampling the pulse is unknown, and is taken for a sinc."""
+        return self.rolloff if self.oversampling > 1 else 0.0
+
 
 class TimingSettings(PulseSettings):
     max_offset: float = param(
@@ -40,13 +45,20 @@ class TimingSettings(PulseSettings):
         if self.first_tap >= system.taps:
             raise InputError(f"first_tap: {self.first_tap} must be less than system.taps ({system.taps})")
 
-    def synchronizer(self, system: System, fast: bool, channels: int, line_array: bool) -> "Synchronizer":
-        from scattermap.blocks.dsp.sync.burst_lock import Signal
+    def synchronizer(self, system: System, fast: bool, channels: int) -> "Synchronizer":
+        from scattermap.blocks.dsp.sync.sent import Signal
         from scattermap.blocks.dsp.sync.synchronizer import Synchronizer
 
         pilots = burst_chips(system, fast)
-        signal = Signal(pilots, system.taps, self.sampling, self.max_offset, self.first_tap, line_array)
+        signal = Signal(pilots, system.taps, self.sampling, self.max_offset, self.first_tap)
         return Synchronizer(signal, channels)
+
+    @staticmethod
+    def load_kernels() -> None:
+        """Compile the synchronizer's kernels, or fetch them from the cache, before the stream needs them."""
+        from scattermap.blocks.dsp.sync.kernels import load
+
+        load()
 
 
 def burst_chips(system: System, fast: bool) -> np.ndarray:
@@ -60,8 +72,6 @@ def burst_chips(system: System, fast: bool) -> np.ndarray:
 
 
 def check_stream(frame: Samples, channels: int, key: str) -> None:
-    """Raise InputError unless `frame` has the `channels` that the setting `key` asks for, and is finite."""
+    """Raise InputError unless `frame` has the `channels` that the setting `key` asks for."""
     if frame.samples.shape[1] != channels:
         raise InputError(f"the stream has {frame.samples.shape[1]} channels, but {key} is {channels}")
-    if not np.isfinite(frame.samples).all():
-        raise InputError("the stream holds NaN or infinity: is its sample type right?")

@@ -76,7 +76,11 @@ class HardwareCombiner(Block):
         spare = params.settle + 2 * params.sampling.reach + self._length * params.oversampling
         return self._period * (bursts + ceil(spare / self._period))
 
+    def warm_up(self) -> None:
+        self.params.load_kernels()
+
     def start(self) -> None:
+        self.params.load_kernels()
         self._address = self.params.address
         self._link = WeightsLink(self._address)
         self._backlog = Backlog(self.system.chains)
@@ -90,7 +94,7 @@ class HardwareCombiner(Block):
         if self.params.address != self._address:
             raise InputError("address: cannot change while the block runs")
         channels = system.chains * len(system.search.weights)
-        self._synchronizer = self.params.synchronizer(system, bool(system.fast_bursts), channels, False)
+        self._synchronizer = self.params.synchronizer(system, bool(system.fast_bursts), channels)
         self._start_over()
 
     def _start_over(self) -> None:
@@ -189,7 +193,7 @@ class HardwareCombiner(Block):
             return
         bursts = self._cut(stacked, system.search_bursts, system.burst_length)
         samples = bursts.reshape(system.search_bursts, len(parts), system.chains, -1).swapaxes(0, 1)
-        yield Sweep(sweep=self._sweeps, sample_index=parts[0][0], samples=samples)
+        yield Sweep(sweep=self._sweeps, sample_index=parts[0][0], samples=samples, rolloff=self.params.shape)
         self._sweeps += 1
         self._swept = True
 
@@ -197,9 +201,12 @@ class HardwareCombiner(Block):
         """While nobody sends, the last timing is kept."""
         synchronizer, period = self._synchronizer, self._period
         synchronizer.restart(0)
-        positions = np.array([each.position for each in (*synchronizer.push(stacked), *synchronizer.flush())])
+        cuts = [*synchronizer.push(stacked), *synchronizer.flush()]
+        positions = np.concatenate([np.empty(0), *(each.positions for each in cuts)])
         if not len(positions):
             return
+        if synchronizer.lock and len(synchronizer.lock.clocks) > 1:
+            self._warn("the users do not share a clock, which a radio that combines in hardware needs")
         middle = positions[len(positions) // 2]
         apart = (positions - middle + period / 2) % period - period / 2
         agree = np.abs(apart) < self.params.oversampling
@@ -213,11 +220,10 @@ class HardwareCombiner(Block):
         sampling, lock = self.params.sampling, self._synchronizer.lock
         assert self._timing is not None and lock is not None
         first = (self._timing - sampling.reach) % self._period + sampling.reach
-        window = first + sampling.oversampling * np.arange(self._length - self.system.taps + 1)
-        bursts = [
-            sampling.chips(samples, window + n * self._period, lock.certain_offset) for n in range(count)
-        ]
-        return np.stack(bursts)[..., :length]
+        starts, chips = first + self._period * np.arange(count), self._length - self.system.taps + 1
+        return sampling.chips(samples, starts, chips, lock.clocks[0].certain_offset)[:, :length].swapaxes(
+            1, 2
+        )
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:

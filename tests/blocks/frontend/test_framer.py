@@ -107,7 +107,7 @@ def test_a_stream_may_begin_and_end_within_a_burst():
 
 @pytest.mark.parametrize(("staying", "lost"), [(PATHS[1:], 0), (PATHS[3:], 32)])
 def test_the_origin_stays_when_the_earliest_user_leaves(monkeypatch, staying, lost):
-    monkeypatch.setattr(synchronizer, "_RELEARN_AFTER", 70)
+    monkeypatch.setattr(synchronizer, "_SURVEY_AFTER", 70)
     before, after = make_stream(spaced(40)), make_stream(spaced(80), paths=staying, seed=1)
     positions, _ = framed(before, chunked(np.concatenate([before.samples, after.samples]), 999))
     sent = {*before.positions, *(after.positions + len(before.samples))}
