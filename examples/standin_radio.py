@@ -13,7 +13,7 @@ import zmq
 from controller import ADDRESS, Controller
 
 from scattermap.blocks import Samples, System
-from scattermap.blocks.sources.stream_emulator import StreamEmulator
+from scattermap.flowgraphs import find_block
 
 SETTLING = 12
 """Samples that are rubbish after each change of weights."""
@@ -21,7 +21,7 @@ SETTLING = 12
 
 class StandInRadio:
     def __init__(self, system):
-        self._emulator = StreamEmulator(system, snr_db=20, delay=41)
+        self._emulator = find_block("stream_emulator")(system, snr_db=20, delay=41)
         self._waiting = np.empty((0, system.antennas), np.complex64)
         self._factors = np.zeros((system.chains, system.antennas))
         self._commands = deque()

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from math import ceil
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from scattermap.blocks import Frame, InputError, Samples, Truth, param
 from scattermap.blocks.channels.fading import Stream, complex_normal, phasors
+from scattermap.blocks.channels.impairments import Impairments, ImpairmentSettings
 from scattermap.blocks.channels.propagation import receive
 from scattermap.blocks.channels.synthesis import EmulatedSweep
 from scattermap.blocks.core.air import PulseSettings, burst_chips
 from scattermap.blocks.dsp.array.calibration import referenced
 from scattermap.blocks.dsp.sounding import pulse
+from scattermap.blocks.dsp.sounding.modulation import constellation
 from scattermap.blocks.sources import emulator
 
 MAX_SWEEP_VALUES = 2**26
@@ -22,22 +26,55 @@ _CHUNK_VALUES = 2**18
 _HEADROOM = 4.0
 
 
-class StreamEmulator(emulator.Emulator):
-    """Emulates an unbroken stream from an imperfect array: pulses, offsets, gain errors and an ADC.
+class _Transmitter(NamedTuple):
+    """What a user adds to the settings that all share. Users whose figures are equal share a clock."""
 
-    The truth uses the only references that a receiver can know: delays count from the earliest path, and
-    a burst's channel has the carrier phase of its middle sample. It leaves out the antennas' errors.
+    start: float
+    offset: float
+    ppm: float
+
+
+class _Sent(NamedTuple):
+    """One sweep on the air."""
+
+    sweep: EmulatedSweep
+    starts: np.ndarray
+    """(burst,) in chips from the sweep's beginning."""
+    chips: dict[_Transmitter, np.ndarray]
+    """(chip, antenna) what the array receives from each clock's users, without noise."""
+    rng: np.random.Generator
+
+
+class StreamEmulator(emulator.Emulator):
+    """Emulates an unbroken stream from a real bench: free-running users, interference and an imperfect radio.
+
+    The truth uses the only references that a receiver can know: delays count from the earliest path of the
+    users who share a clock, and a burst's channel has the carrier phase of its middle sample. It leaves out
+    the antennas' errors.
     """
 
     outputs = {"samples": Samples, "truth": Truth}
 
-    class Params(emulator.Emulator.Params, PulseSettings):
+    class Params(emulator.Emulator.Params, PulseSettings, ImpairmentSettings):
         shared: bool = param(False, "A sweep is J bursts in all, not J for each sub-sector")
         delay: float = param(0.0, "Time before the first burst", unit="chips", ge=0, le=1e7)
         idle: int = param(65, "Mean silence between bursts", unit="chips", ge=0)
         jitter: int = param(0, "Each burst is late by up to this much, at most `idle`", unit="chips", ge=0)
         carrier_offset: float = param(0.0, "Carrier offset", unit="cycles/chip", ge=-0.5, le=0.5)
         clock_ppm: float = param(0.0, "How fast the sample clock runs", unit="ppm", ge=-1000, le=1000)
+        starts: tuple[Annotated[float, Field(ge=0, le=1e7)], ...] = param(
+            (), "How much later each user starts; 0 for those not listed", unit="chips"
+        )
+        offsets: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = param(
+            (), "Each user's own carrier offset, added to carrier_offset", unit="cycles/chip"
+        )
+        ppm: tuple[Annotated[float, Field(ge=-1000, le=1000)], ...] = param(
+            (), "How fast each user's own clock runs", unit="ppm"
+        )
+        levels_db: tuple[Annotated[float, Field(ge=-100, le=100)], ...] = param(
+            (), "Each user's power, over snr_db", unit="dB"
+        )
+        data: int = param(0, "Random symbols that follow each pilot, within `idle`", unit="chips", ge=0)
         gain_error_db: float = param(0.0, "Deviation of the antennas' gains", unit="dB", ge=0, le=10)
         phase_error_deg: float = param(
             0.0, "The antennas' phases lie within ± this", unit="deg", ge=0, le=180
@@ -49,17 +86,26 @@ class StreamEmulator(emulator.Emulator):
 
     params: Params
 
+    _phase = 0.0
+
     def check(self) -> None:
         super().check()
         params = self.params
-        if params.jitter > params.idle:
-            raise InputError(f"jitter: {params.jitter} cannot exceed idle ({params.idle})")
-        if not params.sampling.filtered and (params.delay % 1 or params.clock_ppm):
+        if params.jitter + params.data > params.idle:
+            raise InputError(
+                f"jitter: {params.jitter}, with {params.data} chips of data, cannot exceed idle ({params.idle})"
+            )
+        for name in ("starts", "offsets", "ppm", "levels_db"):
+            if len(getattr(params, name)) > self.system.users:
+                raise InputError(f"{name}: lists more users than system.users ({self.system.users})")
+        fractional = any(each % 1 for each in (params.delay, *params.starts))
+        if not params.sampling.filtered and (fractional or params.clock_ppm or any(params.ppm)):
             raise InputError("oversampling: a fractional delay or a clock error needs more than 1")
-        values = self._sweep_chips * self.system.antennas
+        self._on_air: dict[int, _Sent] = {}
+        values = self._sweep_chips * self.system.antennas * len(self._clocks)
         if values > MAX_SWEEP_VALUES:
             raise InputError(
-                f"idle: a sweep's chips x antennas is {values:,}, past the limit of {MAX_SWEEP_VALUES:,}"
+                f"idle: a sweep's chips x antennas x clocks is {values:,}, past the limit of {MAX_SWEEP_VALUES:,}"
             )
 
     @property
@@ -74,8 +120,8 @@ class StreamEmulator(emulator.Emulator):
     def _sweep_chips(self) -> int:
         """Whole periods. Some stay empty if the last burst's echoes and pulses need the room."""
         system, params = self.system, self.params
-        subsectors = 1 if params.shared else len(system.subsector_edges) - 1
-        tail = system.taps - 1 + 2 * pulse.HALF_SPAN + params.jitter - params.idle
+        subsectors = 1 if params.shared else len(system.search.weights)
+        tail = system.taps - 1 + 2 * pulse.HALF_SPAN + params.jitter + params.data - params.idle
         bursts = subsectors * system.search_bursts + system.fast_bursts
         return self._period * (bursts + ceil(max(tail, 0) / self._period))
 
@@ -84,61 +130,105 @@ class StreamEmulator(emulator.Emulator):
         """Samples a chip, by the radio's clock."""
         return self.params.oversampling * (1 + 1e-6 * self.params.clock_ppm)
 
+    def _of_users(self, values: tuple[float, ...]) -> np.ndarray:
+        return np.pad(np.array(values, float), (0, self.system.users - len(values)))
+
+    @property
+    def _clocks(self) -> dict[_Transmitter, np.ndarray]:
+        """The users of each clock."""
+        params = self.params
+        rows = np.column_stack([self._of_users(each) for each in (params.starts, params.offsets, params.ppm)])
+        distinct = np.unique(rows, axis=0)
+        return {_Transmitter(*row.tolist()): np.flatnonzero((rows == row).all(axis=1)) for row in distinct}
+
+    @property
+    def _amplitudes(self) -> np.ndarray:
+        return (10 ** (self._of_users(self.params.levels_db) / 20)).astype(np.float32)
+
     @cached_property
-    def _first_tap(self) -> int:
-        taps = self.sweep(0).scene.entries[:, 1]
-        return int(taps.min()) if len(taps) else 0
+    def _first_taps(self) -> np.ndarray:
+        """(user,) the earliest tap that each has had."""
+        first = np.full(self.system.users, self.system.taps)
+        np.minimum.at(first, *self.sweep(0).scene.entries.T)
+        return first
 
     @property
     def gains(self) -> np.ndarray:
         """(antenna,) each antenna's complex gain."""
         rng, params, antennas = np.random.default_rng(self.system.seed), self.params, self.system.antennas
         size = 10 ** (params.gain_error_db * rng.standard_normal(antennas) / 20)
-        return referenced(
-            size * np.exp(1j * np.deg2rad(params.phase_error_deg) * rng.uniform(-1, 1, antennas))
-        )
+        phases = np.deg2rad(params.phase_error_deg) * rng.uniform(-1, 1, antennas)
+        return referenced(size * np.exp(1j * phases), np.ones(antennas))
 
     def _frames(self, sweep: EmulatedSweep) -> Iterator[Frame]:
-        params = self.params
-        if params.shared:
-            sweep = self.sweep(sweep.number, subsectors=1)
-        rng = Stream.SEARCH_NOISE.generator(self.system.seed, sweep.number)
-        count = sweep.search_count + self.system.fast_bursts
-        starts = self._period * np.arange(count) + rng.integers(params.jitter + 1, size=count)
-        # The sweep's chip 0, in chips since the beacon ended.
-        zero = params.delay + sweep.number * self._sweep_chips
+        params, number = self.params, sweep.number
+        sent = self._sweep_on_air(number)
         low, high = (
-            params.beacon_samples + ceil((zero - pulse.HALF_SPAN + chips) * self._rate)
-            for chips in (0, self._sweep_chips)
+            params.beacon_samples
+            + ceil((params.delay + each * self._sweep_chips - pulse.HALF_SPAN) * self._rate)
+            for each in (number, number + 1)
         )
-        low = low if sweep.number else params.beacon_samples
+        low = low if number else params.beacon_samples
         if "truth" in self.connected:
-            yield self._truth(sweep, zero + starts[sweep.search_count :], low)
-        if not sweep.number:
-            yield from self._beacon(rng)
-        chips = self._at_array(sweep, starts)
-        power = np.vdot(chips, chips).real / (count * self._sent.shape[1] * self.system.antennas)
+            yield self._truth(sent, low)
+        user_power = params.noise_power * 10 ** (params.snr_db / 10)
+        self._impairments = Impairments(self.system, params, self._rate, user_power)
+        if not number:
+            yield from self._beacon(sent.rng)
+        energy = sum(np.vdot(chips, chips).real for chips in sent.chips.values())
+        power = energy / (len(sent.starts) * (self._sent.shape[1] + params.data) * self.system.antennas)
         for index in self._chunks(low, high):
             times = (index - params.beacon_samples) / self._rate
-            samples = self._waveform(chips, times - zero) * phasors(params.carrier_offset * times)[:, None]
-            yield self._digitized(samples, power, index[0], rng)
+            samples = self._impairments.on_air(self._users_at(times), times, sent.rng)
+            yield self._digitized(samples, power, index[0], sent.rng)
 
     def _chunks(self, low: int, high: int) -> Iterator[np.ndarray]:
         size = _CHUNK_VALUES // self.system.antennas
         return (np.arange(first, min(first + size, high)) for first in range(low, high, size))
 
-    def _at_array(self, sweep: EmulatedSweep, starts: np.ndarray) -> np.ndarray:
-        """(chip, antenna) a sweep without noise."""
-        system = self.system
-        sent = np.pad(self._sent, ((0, 0), (system.taps - 1, system.taps - 1)))
-        chips = np.zeros((self._sweep_chips, system.antennas), np.complex64)
-        channels = [*(channel for _, channel in sweep.search_channels()), sweep.fast_channel]
-        bursts = (
-            burst for each in channels for burst in receive(each, sweep.scene.entries, sent, system.taps)
-        )
-        for start, burst in zip(starts, bursts, strict=True):
-            chips[start : start + burst.shape[1]] += burst.T
+    def _sweep_on_air(self, number: int) -> _Sent:
+        if number not in self._on_air:
+            system, params = self.system, self.params
+            sweep = self.sweep(number, subsectors=1 if params.shared else None)
+            rng = Stream.SEARCH_NOISE.generator(system.seed, number)
+            count = sweep.search_count + system.fast_bursts
+            starts = self._period * np.arange(count) + rng.integers(params.jitter + 1, size=count)
+            self._on_air[number] = _Sent(sweep, starts, self._at_array(sweep, starts), rng)
+        return self._on_air[number]
+
+    def _at_array(self, sweep: EmulatedSweep, starts: np.ndarray) -> dict[_Transmitter, np.ndarray]:
+        system, entries, clocks = self.system, sweep.scene.entries, self._clocks
+        chips = {clock: np.zeros((self._sweep_chips, system.antennas), np.complex64) for clock in clocks}
+        rng, first = Stream.PAYLOAD.generator(system.seed, sweep.number), 0
+        for channel in (*(each for _, each in sweep.search_channels()), sweep.fast_channel):
+            count, sent = channel.shape[1], self._sent
+            if self.params.data:
+                data = rng.choice(constellation(system.modulation), (count, system.users, self.params.data))
+                sent = np.concatenate([np.broadcast_to(sent, (count, *sent.shape)), data], axis=2)
+            silence = np.zeros((*sent.shape[:-1], system.taps - 1))
+            sent = np.concatenate([silence, sent * self._amplitudes[:, None], silence], axis=-1)
+            for clock, users in clocks.items():
+                own = np.isin(entries[:, 0], users)
+                bursts = receive(channel[own], entries[own], sent, system.taps)
+                for start, burst in zip(starts[first : first + count], bursts, strict=True):
+                    chips[clock][start : start + burst.shape[1]] += burst.T
+            first += count
         return chips
+
+    def _users_at(self, times: np.ndarray) -> np.ndarray:
+        """(time, antenna) all users' signals, at `times` in chips since the beacon ended."""
+        params, samples = self.params, np.zeros((len(times), self.system.antennas), np.complex64)
+        in_use = set()
+        for clock in self._clocks:
+            own = (times - params.delay - clock.start) * (1 + 1e-6 * clock.ppm)
+            numbers = np.maximum((own + pulse.HALF_SPAN) // self._sweep_chips, 0).astype(int)
+            carrier = phasors((params.carrier_offset + clock.offset) * times)[:, None]
+            for number in np.unique(numbers).tolist():
+                at, chips = numbers == number, self._sweep_on_air(number).chips[clock]
+                samples[at] += self._waveform(chips, own[at] - number * self._sweep_chips) * carrier[at]
+                in_use.add(number)
+        self._on_air = {number: self._on_air[number] for number in in_use}
+        return samples
 
     def _waveform(self, chips: np.ndarray, times: np.ndarray) -> np.ndarray:
         if self.params.sampling.filtered:
@@ -156,28 +246,42 @@ class StreamEmulator(emulator.Emulator):
     def _digitized(self, samples: np.ndarray, power: float, index: int, rng: np.random.Generator) -> Samples:
         """Through each antenna's receiver. The matched filter brings the noise back to N0."""
         noise_power = self.params.noise_power * self.params.oversampling
+        wander = self._phase + self._impairments.wander(len(samples), rng)
+        if wander.any():
+            samples, self._phase = samples * phasors(wander)[:, None], float(wander[-1])
         samples = (samples + complex_normal(rng, samples.shape, noise_power)) * self.gains.astype(
             np.complex64
         )
+        samples = self._impairments.received(samples, self.params.noise_power, power + noise_power)
         if self.params.adc_bits:
             levels = 2 ** (self.params.adc_bits - 1)
             step = float(_HEADROOM * np.sqrt((power + noise_power) / 2) / levels)
-            parts = samples.astype(np.complex64, copy=False).view(np.float32)
+            parts = samples.view(np.float32)
             samples = (step * (np.clip(np.floor(parts / step), -levels, levels - 1) + 0.5)).view(np.complex64)
         return Samples(sample_index=int(index), samples=samples)
 
-    def _truth(self, sweep: EmulatedSweep, fast_starts: np.ndarray, index: int) -> Truth:
-        truth = sweep.truth()
+    def _truth(self, sent: _Sent, index: int) -> Truth:
+        truth, params, system = sent.sweep.truth(), self.params, self.system
         # A user who joins with a still earlier path moves the origin, as in the framer.
-        self._first_tap = first = int(truth.channel_index[:, 1].min(initial=self._first_tap))
-        middles = fast_starts + first + (self.system.taps - 1 + self._sent.shape[1] - 1) / 2
+        np.minimum.at(self._first_taps, *truth.channel_index.T)
+        fast = sent.sweep.number * self._sweep_chips + sent.starts[sent.sweep.search_count :]
+        first, turns = np.zeros(system.users, int), np.zeros((len(fast), system.users))
+        for clock, users in self._clocks.items():
+            first[users] = origin = self._first_taps[users].min() % system.taps
+            middles = (fast + origin + (system.taps + self._sent.shape[1]) / 2 - 1) / (1 + 1e-6 * clock.ppm)
+            times = params.delay + clock.start + middles
+            turns[:, users] = ((params.carrier_offset + clock.offset) * times)[:, None]
+        paths, entries = truth.path_index[:, 0], truth.channel_index[:, 0]
+        taps = (np.arange(system.taps) + first[paths, None]) % system.taps
         return replace(
             truth,
             sample_index=index,
-            path_index=truth.path_index - (0, first),
-            path_reach=None if truth.path_reach is None else np.roll(truth.path_reach, -first, axis=1),
-            channel_index=truth.channel_index - (0, first),
-            channel=truth.channel * phasors(self.params.carrier_offset * middles)[:, None, None],
+            path_index=truth.path_index - np.outer(first[paths], (0, 1)),
+            path_delay=None if truth.path_delay is None else truth.path_delay - first[paths],
+            path_power=truth.path_power * self._amplitudes[paths] ** 2,
+            path_reach=None if truth.path_reach is None else np.take_along_axis(truth.path_reach, taps, 1),
+            channel_index=truth.channel_index - np.outer(first[entries], (0, 1)),
+            channel=truth.channel * (phasors(turns) * self._amplitudes)[:, entries, None],
         )
 
     def resume(self, last: Frame) -> None:

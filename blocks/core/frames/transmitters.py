@@ -8,6 +8,8 @@ from scattermap.blocks.core.frames.base import Frame, array
 class Transmitters(Frame):
     """Each user's timing and carrier. A value that was not measured is NaN."""
 
+    always_read = True
+
     found: np.ndarray = array("bool", "user")
     start: np.ndarray = array("float64", "user")
     """Chips from the start of the stream to the delay origin of the first burst that was received."""
