@@ -12,6 +12,7 @@ def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for user-0.sigmf-meta and the rest.")],
     flowgraph: FlowgraphName = "live",
     pilots: Annotated[str | None, typer.Option(help="A code family, or a file of (users, chips).")] = None,
+    srs: Annotated[Path | None, typer.Option(metavar="FILE.json", help="5G SRS resources, in place of pilots.")] = None,
     oversampling: Annotated[float, typer.Option(help="Samples a chip; 1 writes the bare chips.")] = 1.0,
     rolloff: Annotated[float, typer.Option(help="Of the root-raised-cosine pulse.")] = 0.35,
     period: Annotated[
@@ -22,12 +23,16 @@ def command(
     overrides: Overrides = None,
 ) -> None:
     """Write each user's transmit waveform as SigMF, to be played in a loop."""
-    from scattermap.blocks import System
+    from scattermap.blocks import InputError, System
     from scattermap.blocks.io.waveform_files import Waveforms, write_waveforms
     from scattermap.flowgraphs import Flowgraph
 
     graph = Flowgraph.load(flowgraph)
     graph.override(overrides)
+    if srs and pilots:
+        raise InputError("give --pilots or --srs, not both")
+    if srs or pilots:
+        graph.system["srs"] = str(srs or "")
     keys = graph.system if pilots is None else _with_pilots(graph.system, pilots)
     settings = Waveforms.parse(
         {

@@ -22,7 +22,7 @@ _LOWER_QUARTILE_SIGMAS = -0.674
 _WEAKEST_DELAY = 1e-5
 # Behind a beam, a path shows that is too weak for the sum over antennas. This leaves room for later ones.
 _SPARE_SHARE = 0.25
-_SPARE_TAPS = 2
+SPARE_TAPS = 2
 
 
 def null_subcarriers(estimates: np.ndarray) -> np.ndarray:
@@ -108,16 +108,16 @@ def delay_window(profiles: np.ndarray, most_taps: int) -> tuple[int, int] | None
     if span > most:
         running = np.concatenate([[0], np.cumsum(np.tile(shares, 2))])
         start, span = np.argmax(running[most : most + period] - running[:period]), most
-    elif span + 2 * _SPARE_TAPS >= period:
+    elif span + 2 * SPARE_TAPS >= period:
         # No gap tells where the delays begin, so the strongest is put an eighth of the way in.
         start, span = shares.argmax() - period // 8, most
-    early = min(_SPARE_TAPS, (most - span) // 2)
+    early = min(SPARE_TAPS, (most - span) // 2)
     first = int(start - early - period // 4)
-    return first, first + int(min(span + 2 * _SPARE_TAPS + int(_SPARE_SHARE * span), most)) - 1
+    return first, first + int(min(span + 2 * SPARE_TAPS + int(_SPARE_SHARE * span), most)) - 1
 
 
 def share_outside(profiles: np.ndarray, first: int, taps: int) -> np.ndarray:
     """(user,) the share of each profile that a window leaves out. The taper widens a path by two taps."""
     period = profiles.shape[1]
-    outside = (np.arange(period) - period // 4 - first + _SPARE_TAPS) % period >= taps + 2 * _SPARE_TAPS
+    outside = (np.arange(period) - period // 4 - first + SPARE_TAPS) % period >= taps + 2 * SPARE_TAPS
     return profiles[:, outside].sum(axis=1) / np.maximum(profiles.sum(axis=1), np.finfo(float).tiny)
