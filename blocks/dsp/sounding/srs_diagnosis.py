@@ -22,9 +22,14 @@ from scattermap.blocks.dsp.sounding.srs_sounding import SrsSounding
 
 # Hundreds of variants are tried, so one must have twice the usual evidence.
 _CONVINCING = 2 * DETECTED
-# Eight delays a tap miss a peak by 1.3% at most. A band that is one block in 48 off loses 4%.
+# Eight delays a tap miss a peak by 1.3% at most.
 _STEPS = 8
-_BETTER = 1.025
+# The next c-SRS has 6% more tones or so, and its sequence differs, which spreads the peak much further.
+_BETTER = 1.05
+# A block more or less moves the peak of a rich channel by a few percent, either way.
+_AS_GOOD = 0.9
+# Tones are taken for empty at half the band's power: noise, beside an SRS that is as strong behind the beams.
+_EMPTY = 0.5
 _BEAMS = 4
 # The first path is the first within 6 dB of the strongest, which no side lobe is.
 ARRIVAL_SHARE = 0.25
@@ -44,12 +49,12 @@ def _bands(resource: Resource, subcarriers: int) -> Iterator[tuple[str, Resource
 
 
 def _sequences(resource: Resource) -> Iterator[tuple[str, Resource]]:
+    """One grid cannot tell group hopping from a fixed group."""
     for group in range(30):
-        if group != resource.sequence_id % 30 or resource.hops:
-            name = f"sequenceId {group} (or that plus a multiple of 30){' and no hopping' * resource.hops}"
-            yield name, replace(resource, sequence_id=group, hopping="neither")
-    if resource.hopping != "sequenceHopping":
-        yield "sequenceHopping", replace(resource, hopping="sequenceHopping")
+        fixed = replace(resource, sequence_id=group, hopping="neither")
+        yield f"sequenceId {group} (or that plus a multiple of 30), or with group hopping", fixed
+        if (hopping := replace(fixed, hopping="sequenceHopping")).hops:
+            yield f"sequenceHopping and sequenceId {group} (or that plus a multiple of 30)", hopping
 
 
 def _places(resource: Resource) -> Iterator[tuple[str, Resource]]:
@@ -75,14 +80,23 @@ def _narrowed(grid: np.ndarray, symbols: slice) -> np.ndarray:
     return (beams @ grid.reshape(len(grid), -1)).reshape(-1, *grid.shape[1:])
 
 
-def what_fits(
-    sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray
-) -> str | None:
-    """The changed setting with which the grid holds a resource that was not found. `others` were found."""
+def what_fits(sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray) -> str | None:
+    """The changed setting with which the grid holds a resource that was not found. `others` are the rest."""
+    variants = [("another cyclicShift, or a timing error of most of a cyclic prefix", resource)]
+    variants += [*_sequences(resource), *_places(resource), *_bands(resource, sounding.config.carrier.subcarriers)]
+    return _best_of(variants, sounding, others, grid)
+
+
+def other_sequence(sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray) -> bool:
+    """Whether the resource's elements hold another base sequence."""
+    variants = [("", resource), *_sequences(resource)]
+    return bool(_best_of(variants, sounding, others, grid))
+
+
+def _best_of(variants: list[tuple[str, Resource]], sounding: SrsSounding, others: Sequence[Resource], grid: np.ndarray) -> str | None:
+    """The first of the variants that fit best, among those that leave the `others` alone."""
     carrier, taken = sounding.config.carrier, set().union(*map(_cells, others))
     grid = _narrowed(grid, slice(None))
-    variants = [*_sequences(resource), *_places(resource), *_bands(resource, carrier.subcarriers)]
-    variants.append(("another cyclicShift, or a timing error of most of a cyclic prefix", resource))
     best, fitting = 0.0, None
     for name, variant in variants:
         if taken and not taken.isdisjoint(_cells(variant)):
@@ -99,28 +113,29 @@ def _peak_energy(heard: Heard, slot: int) -> float:
     return float(heard.profiles(slot, heard.delays(-half, half, 2 * _STEPS), _STEPS).max())
 
 
-def better_band(
-    sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]
-) -> str | None:
-    """For a resource that was found in `grids` (slot of the frame, grid): a band that fits each better."""
+def better_band(sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]) -> str | None:
+    """For a resource that was found in `grids` (slot of the frame, grid): a band or a comb that fits better."""
     symbols = slice(resource.first_symbol, resource.first_symbol + resource.symbols)
-    width, others = resource.band[1] - resource.band[0], sounding.config.resources
-    variants = {
-        name: variant
-        for name, variant in _bands(resource, sounding.config.carrier.subcarriers)
-        if abs(variant.band[0] - resource.band[0]) <= width // 2
-        and not any((each.band, each.comb) == (variant.band, variant.comb) for each in others)
-    }
-    gains = dict.fromkeys(variants, np.inf)
-    for slot, grid in grids:
-        grid = _narrowed(grid, symbols)
-        own = _peak_energy(Heard(resource, grid), slot)
-        gains = {
-            name: min(gain, _peak_energy(Heard(variants[name], grid), slot) / own)
-            for name, gain in gains.items()
-        }
-        gains = {name: gain for name, gain in gains.items() if gain > _BETTER}
-    return max(gains, key=gains.__getitem__, default=None)
+    grids = [(slot, _narrowed(grid, symbols)) for slot, grid in grids]
+    power = np.sum([np.abs(grid[:, symbols]) ** 2 for _, grid in grids], axis=(0, 1, 2), dtype=float)
+    own, others = resource.subcarriers(0), {(each.band, each.comb) for each in sounding.config.resources}
+    best, fitting, energy = 0.0, None, [_peak_energy(Heard(resource, grid), slot) for slot, grid in grids]
+    for name, variant in [*_bands(resource, sounding.config.carrier.subcarriers), *_places(resource)]:
+        tones = variant.subcarriers(0)
+        shared = len(np.intersect1d(own, tones, assume_unique=True))
+        if (variant.band, variant.comb) in others or shared < min(len(own), len(tones)) / 2:
+            continue
+        least = _BETTER
+        if len(tones) == len(own):
+            # A moved band looks only late. It shows by the tones that it lacks at one end and has at the other.
+            lost, gained = (power[np.setdiff1d(*pair)].mean() for pair in ((own, tones), (tones, own)))
+            least = _AS_GOOD if lost < _EMPTY * min(gained, power[own].mean()) else np.inf
+        gain = np.inf if np.isfinite(least) else 0
+        for (slot, grid), usual in zip(grids, energy, strict=True):
+            gain = min(gain, _peak_energy(Heard(variant, grid), slot) / usual) if gain > least else 0
+        if gain > max(least, best):
+            best, fitting = gain, name
+    return fitting
 
 
 def arrivals(

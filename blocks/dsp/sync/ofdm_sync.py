@@ -31,10 +31,15 @@ from scattermap.blocks.dsp.sounding.srs_sounding import PREFIX, SrsSounding
 _BEAMS = 8
 # On noise |g| is Rayleigh, and passes 3 times its median with the chance 2^-9.
 _PEAK_OVER_MEDIAN = 3.0
-# A guess of the symbol or the offset that is wrong by a whole comb step still matches all tones but one. Those
-# within this share of the best are told apart by the energy on their elements.
-_NEAR_BEST = 0.8
-# An offset, a drift or an unlikelier guess is taken once it is this many standard errors from none.
+# A guess of the symbol and the offset is judged by the sum of ln(peak) over the users. One that is a whole comb
+# step off still matches all tones but one, and a peak between two samples loses up to this. Guesses that close
+# are told apart by the energy on their elements.
+_NEAR_BEST = 0.3
+# Among those, no offset and a stream that starts with a slot are preferred, by this many standard errors.
+_PREFERRED = 2.0
+# Noise in four beams peaks at about 12 times its power. Twice that keeps absent users out of the sum.
+_NOISE_PEAK = 24.0
+# An offset or a drift is taken once it is this many standard errors from none.
 _SIGMAS = 4.0
 # The weight of the past in choosing the slots with a longer prefix. Under a half, one clear slot overrules it.
 _PAST = 0.4
@@ -231,23 +236,21 @@ class OfdmSynchronizer:
     def _lock(self, body: int, fraction: float, beams: np.ndarray) -> None:
         # The prefix's peak lies among the strong paths, so the first one is a little before it.
         near = (self._delays >= -0.75 * self._room) & (self._delays <= 0.25 * self._room)
-        guesses = []
-        for symbol, whole in product(self._used, self._whole_offsets):
+        guesses, noise = [], None
+        for whole, symbol in product(self._whole_offsets, self._used):
             end = body - int(self._bodies[symbol])
             grid = self._grid(end, fraction + whole, self._used, beams)
+            # The weakest beam holds little else, and the median of an exponential is ln 2 of its mean.
+            noise = noise or np.median(np.abs(grid[0, symbol].astype(complex)) ** 2) / np.log(2)
             profiles, energy = self._matches(grid)
-            # One tone's energy behind the beams, which is what two guesses differ by, varies this much.
-            error = np.median(np.abs(grid[:, self._used])).item() ** 2 * np.sqrt(
-                2 * len(beams) * len(self._used)
-            )
-            energy -= _SIGMAS * error * (bool(whole) + (abs(self._past_boundary(end)) > self._prefix))
-            guesses.append(
-                (np.concatenate(profiles)[:, near].max(axis=1).sum(), energy, end, whole, profiles)
-            )
-        best = max(guess[0] for guess in guesses)
-        _, _, end, whole, profiles = max(
-            (each for each in guesses if each[0] >= _NEAR_BEST * best), key=lambda each: each[1]
-        )
+            # Two guesses differ by the energy of a tone or two, whose noise is this.
+            error = noise * np.sqrt(2 * len(beams) * len(self._used))
+            energy -= _PREFERRED * error * (bool(whole) + (abs(self._past_boundary(end)) > self._prefix))
+            peaks = np.concatenate(profiles)[:, near].max(axis=1)
+            floor = _NOISE_PEAK * noise * len(self._used) + np.finfo(float).tiny
+            guesses.append((np.log(peaks + floor).sum(), energy, end, whole, profiles))
+        least = max(guess[0] for guess in guesses) - _NEAR_BEST * np.sqrt(self.sounding.users)
+        _, _, end, whole, profiles = max((each for each in guesses if each[0] >= least), key=lambda each: each[1])
         late = (
             self._delays[near][first_arrival(np.concatenate(profiles).sum(axis=0)[near], ARRIVAL_SHARE)]
             * self._size

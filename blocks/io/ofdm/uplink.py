@@ -152,9 +152,8 @@ class StoredUplink:
             )
         return slots
 
-    @staticmethod
-    def _as_indexed(slots: np.ndarray, indices: np.ndarray) -> bool:
-        return bool(np.all((slots == indices) | (slots == SKIPPED)))
+    def _as_indexed(self, slots: np.ndarray, indices: np.ndarray) -> bool:
+        return bool(np.all(((slots - indices) % self._sounding.cycle == 0) | (slots == SKIPPED)))
 
     def _check_resources(self) -> None:
         sounding, resources = self._sounding, self._sounding.config.resources
@@ -166,7 +165,7 @@ class StoredUplink:
             elif resource.length >= SHORTEST_TESTED:
                 grid = self._loudest_grid()
                 fit = srs_diagnosis.what_fits(
-                    sounding, resource, [r for r, f in zip(resources, found, strict=True) if f], grid
+                    sounding, resource, resources[:number] + resources[number + 1 :], grid
                 )
                 cause = f"{name} is not in the recording, but would be with {fit}"
                 if not found.any():
@@ -198,6 +197,7 @@ class StoredUplink:
             )
             return
         grids = [(int(self._slots[n]) % sounding.config.carrier.slots_in_frame, self._grid(n)) for n in sent]
+        self._check_hopping(number, name, grids)
         if better := srs_diagnosis.better_band(sounding, resource, grids):
             self._notes.append(
                 f"{self.name}: {name} fits the recording better with {better}, so its delays may be wrong"
@@ -207,6 +207,24 @@ class StoredUplink:
             self._notes.append(
                 f"{self.name}: {name} arrives {min(arrivals) / sounding.prefix:.1f} cyclic prefixes late: its "
                 "cyclicShift or the timing advance is probably wrong"
+            )
+
+    def _check_hopping(self, number: int, name: str, grids: list[tuple[int, np.ndarray]]) -> None:
+        """A fixed sequence is found in some slots of a hopping one, and the other way round."""
+        sounding, resource = self._sounding, self._sounding.config.resources[number]
+        heard = self._heard[:, number] >= DETECTED
+        if resource.hopping == "groupHopping":
+            groups = {resource.hop(slot, resource.first_symbol) for slot, _ in grids}
+            steps = np.diff(self._slots[self._slots != SKIPPED] - self._grids.indices[self._slots != SKIPPED])
+            wrong = len(grids) == _CHECKED_GRIDS and len(groups) == 1 and steps.any()
+        elif wrong := not resource.hops and heard.sum() < len(heard) // resource.period:
+            later = np.flatnonzero(heard)[0] % resource.period + resource.period * np.arange(len(heard) // resource.period)
+            missed = later[~heard[later]][:1].tolist()
+            others = [each for each in sounding.config.resources if each is not resource]
+            wrong = any(srs_diagnosis.other_sequence(sounding, resource, others, self._grid(n)) for n in missed)
+        if wrong:
+            self._notes.append(
+                f"{self.name}: {name} fits only some slots, so its groupOrSequenceHopping is probably wrong"
             )
 
     def delay_window(self) -> list[int] | None:
