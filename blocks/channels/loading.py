@@ -24,6 +24,8 @@ RAY_SUFFIXES = (".csv", ".tsv", ".txt")
 def load_model(system: System, settings: ChannelSettings) -> ChannelModel:
     if not settings.channel and Path(settings.scenario).suffix.lower() in (*SUFFIXES, ".csv", ".tsv"):
         raise InputError(f"scenario: {settings.scenario} is not TOML; give a channel file as source.channel")
+    if (settings.csi or settings.axes) and Path(settings.channel).suffix.lower() not in SUFFIXES:
+        raise InputError(f"csi: give the estimates as source.channel, in one of {', '.join(SUFFIXES)}")
     if system.carrier_hz and settings.carrier_hz == ChannelSettings.model_fields["carrier_hz"].default:
         settings = settings.model_copy(update={"carrier_hz": system.carrier_hz})
     model = _from_file(system, settings) if settings.channel else ScatteringChannel(system, settings)
@@ -48,12 +50,15 @@ def _from_file(system: System, settings: ChannelSettings) -> ChannelModel:
         return RayChannel(system, settings, read_rays(path))
     if settings.speed_mps is not None:
         raise InputError(f"speed_mps: {path} has its own time axis; verbatim plays that in order")
-    arrays = read_channel_arrays(path)
-    model: ChannelModel = (
-        SionnaChannel(system, settings, arrays)
-        if "tau" in arrays
-        else TapChannel(system, settings, arrays["h"])
-    )
+    model: ChannelModel
+    if settings.csi or settings.axes:
+        from scattermap.blocks.channels.estimates import EstimatesChannel
+
+        model = EstimatesChannel(system, settings)
+    elif "tau" in (arrays := read_channel_arrays(path)):
+        model = SionnaChannel(system, settings, arrays)
+    else:
+        model = TapChannel(system, settings, arrays["h"])
     own = array_of(path)
     if own is not None and not system.aperture.begins(own):
         model.warnings.append(

@@ -30,6 +30,8 @@ class ChannelSettings(Settings):
     keep_gains: bool = param(False, "Keep a channel file's powers, with the strongest user at the SNR")
     verbatim: bool = param(False, "Play a channel file's blocks and phases as they stand, in order")
     batch: int = param(0, "The batch entry of a Sionna file", ge=0)
+    csi: bool = param(False, "The channel file holds estimates (snapshots, users, antennas, subcarriers)")
+    axes: str = param("", "The order of those estimates' axes, or the tool that wrote them")
 
     def doppler_hz(self, speed_mps: np.ndarray) -> np.ndarray:
         return speed_mps * self.carrier_hz / LIGHT_MPS

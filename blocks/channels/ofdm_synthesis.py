@@ -67,7 +67,12 @@ class OfdmSweep(EmulatedSweep):
 
     def fast_bursts(self) -> Bursts:
         samples = self._received(self._fast, self._generator(Stream.FAST_NOISE))
-        return Bursts(sweep=self.number, sample_index=self.sample_index + self._search_samples, samples=samples, role="fast")
+        return Bursts(
+            sweep=self.number,
+            sample_index=self.sample_index + self._search_samples,
+            samples=samples,
+            role="fast",
+        )
 
     def truth(self) -> Truth:
         paths, taps, first = self.scene.paths, self.system.taps, self.system.sounding.first_delay

@@ -26,7 +26,9 @@ class TapChannel(PlayedChannel):
         tensor = tensor.reshape(-1, *tensor.shape[-3:])
         super().__init__(system, settings, tensor.shape[1])
         if tensor.shape[3] != system.antennas == tensor.shape[2]:
-            raise InputError(f"{self.name}: the shape {tensor.shape} must end in (taps, antennas)")
+            raise InputError(
+                f"{self.name}: the shape {tensor.shape} must end in (taps, antennas); for channel estimates on subcarriers, set source.csi=true"
+            )
         tensor = self.on_array(tensor[:, : self.users])
         power = (np.abs(tensor) ** 2).sum(axis=3, dtype=float).mean(axis=0)
         self.taps = np.zeros((self.users, system.taps, len(tensor), system.antennas), np.complex64)
@@ -59,14 +61,16 @@ class TapChannel(PlayedChannel):
     def blocks(
         self, rng: np.random.Generator, sweep: int, slots: Slots | None, users: np.ndarray
     ) -> np.ndarray:
-        if slots is None:
-            chosen = self.search_pool[:INFORMED_BLOCKS]
-        elif self.settings.verbatim:
-            chosen = slots.numbers % self.taps.shape[2]
-        else:
-            pool = self.fast_pool if slots.fast else self.search_pool
-            # The sweep's own shuffle, whatever the run of bursts that is asked for.
-            shuffled = Stream.ORDER.generator(self.system.seed, sweep).permutation(pool)
-            chosen = shuffled[slots.numbers % len(pool)]
-        channel = self.taps.take(chosen, axis=2)
+        channel = self.taps.take(self.chosen(sweep, slots), axis=2)
         return channel if len(users) == self.users else channel[users]
+
+    def chosen(self, sweep: int, slots: Slots | None) -> np.ndarray:
+        """The block of each burst, or the informed ones."""
+        if slots is None:
+            return self.search_pool[:INFORMED_BLOCKS]
+        if self.settings.verbatim:
+            return slots.numbers % self.taps.shape[2]
+        pool = self.fast_pool if slots.fast else self.search_pool
+        # The sweep's own shuffle, whatever the run of bursts that is asked for.
+        shuffled = Stream.ORDER.generator(self.system.seed, sweep).permutation(pool)
+        return shuffled[slots.numbers % len(pool)]

@@ -41,7 +41,9 @@ def write_waveforms(folder: Path, system: System, settings: Waveforms) -> str:
     if isinstance(system.ofdm, SrsSounding):
         unused = settings.model_dump(exclude_defaults=True, exclude={"bursts"})
         if unused:
-            raise InputError(f"{next(iter(unused))}: is for pilots of chips; the SRS's own settings give its timing")
+            raise InputError(
+                f"{next(iter(unused))}: is for pilots of chips; the SRS's own settings give its timing"
+            )
         return _write_srs(folder, system.ofdm.config, settings.bursts)
     if system.ofdm:
         raise InputError("channel estimates have no waveform; give --pilots or --srs")
@@ -85,11 +87,15 @@ def _write_srs(folder: Path, config: SrsConfig, bursts: int) -> str:
     """Write a recording for each port, from slot 0 on, all on one scale. It loops without a seam."""
     carrier, resources = config.carrier, config.resources
     hops = any(each.hops for each in resources)
-    whole = lcm(carrier.slots_in_frame if hops else carrier.slots_in_subframe, *(each.period for each in resources))
+    whole = lcm(
+        carrier.slots_in_frame if hops else carrier.slots_in_subframe, *(each.period for each in resources)
+    )
     slots = whole * ceil(bursts * max(each.period for each in resources) / whole)
     samples = round(slots / carrier.slots_in_subframe * carrier.sample_rate_hz / 1e3)
     if samples > MAX_FRAME_VALUES:
-        raise InputError(f"bursts: {slots:,} slots are {samples:,} samples, past the limit of {MAX_FRAME_VALUES:,}")
+        raise InputError(
+            f"bursts: {slots:,} slots are {samples:,} samples, past the limit of {MAX_FRAME_VALUES:,}"
+        )
     starts = np.cumsum([0, *(symbols.slot_length(carrier, slot) for slot in range(slots))]).tolist()
 
     def sent(resource: Resource, port: int, count: int) -> Iterator[tuple[int, np.ndarray]]:
@@ -103,9 +109,22 @@ def _write_srs(folder: Path, config: SrsConfig, bursts: int) -> str:
         for slot, each in sent(resource, port, slots):
             waveform[starts[slot] : starts[slot + 1], 0] = scale * each
             first, last = np.flatnonzero(each)[[0, -1]].tolist()
-            marks.append({"core:sample_start": starts[slot] + first, "core:sample_count": last + 1 - first, "core:label": "SRS"})
+            marks.append(
+                {
+                    "core:sample_start": starts[slot] + first,
+                    "core:sample_count": last + 1 - first,
+                    "core:label": "SRS",
+                }
+            )
         facts = {"scattermap:user": user, "scattermap:scale": scale}
-        write_sigmf(folder / f"user-{user}", waveform, carrier.sample_rate_hz, f"SRS of user {user}, from 0", marks, facts)
+        write_sigmf(
+            folder / f"user-{user}",
+            waveform,
+            carrier.sample_rate_hz,
+            f"SRS of user {user}, from 0",
+            marks,
+            facts,
+        )
     return (
         f"{folder}: {len(config.ports)} recordings of {samples} samples; {slots} slots from slot 0, "
         f"at {carrier.sample_rate_hz / 1e6:g} million samples a second"

@@ -9,6 +9,7 @@ import numpy as np
 from scattermap.blocks.channels import propagation
 from scattermap.blocks.core.errors import InputError
 from scattermap.blocks.core.frames import ChannelEstimates, Score, SparsityMap
+from scattermap.blocks.core.frames.ofdm_truth import OfdmTruth
 from scattermap.blocks.core.frames.symbols import Symbols
 from scattermap.blocks.core.frames.truth import Truth
 from scattermap.blocks.core.join import Joining
@@ -18,6 +19,9 @@ from scattermap.blocks.dsp.link import rate
 from scattermap.blocks.dsp.sounding import modulation
 
 Metrics: TypeAlias = dict[str, tuple[SupportsFloat, SupportsFloat]]
+
+# The rate is a mean over at least this many subcarriers, evenly spread: as many as `live` has taps.
+_RATE_SUBCARRIERS = 32
 
 
 class Scorer(Joining):
@@ -31,6 +35,8 @@ class Scorer(Joining):
     sum_rate     the mean of log2 det(I + H^H Q Q^H H / N0), with Q an orthonormal basis of the beams
     ber          the share of the present users' payload bits that are wrong
     evm_db       the symbols' mean square error, over the constellation's power
+
+    With OFDM, nmse_db and sum_rate are taken over the sounded subcarriers.
     """
 
     inputs = {"truth": Truth, "map": SparsityMap, "estimates": ChannelEstimates, "symbols": Symbols}
@@ -72,7 +78,7 @@ class Scorer(Joining):
         if "map" in frames:
             metrics |= _detection(truth, frames["map"], scored, self.system)
         if "estimates" in frames:
-            metrics |= _estimation(truth, frames["estimates"], scored & (truth.groups >= 0))
+            metrics |= _estimation(truth, frames["estimates"], scored & (truth.groups >= 0), self.system)
         if "symbols" in frames and truth.labels is not None:
             present = scored & (truth.groups >= 0)
             sent, received = truth.labels[:, present], frames["symbols"].symbols[:, present]
@@ -128,21 +134,30 @@ def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, system: Sy
     }
 
 
-def _estimation(truth: Truth, estimates: ChannelEstimates, scored: np.ndarray) -> Metrics:
-    beams, taps = estimates.bursts.beams, estimates.channel.shape[2]
-    actual = truth.behind(beams.weights, taps)
+def _estimation(truth: Truth, estimates: ChannelEstimates, scored: np.ndarray, system: System) -> Metrics:
+    beams, estimated = estimates.bursts.beams, estimates.channel
+    on_subcarriers = isinstance(truth, OfdmTruth) and estimates.response is not None
+    if isinstance(truth, OfdmTruth) and system.ofdm and estimates.response is not None:
+        estimated = np.ascontiguousarray(estimates.response.swapaxes(2, 3))
+        actual = np.ascontiguousarray(truth.response(beams.weights, system.ofdm).swapaxes(2, 3))
+    else:
+        actual = truth.behind(beams.weights, system.taps)
     own = (beams.groups[:, None] == beams.beam_group) & (beams.groups[:, None] >= 0)
     served = own.any(axis=1, keepdims=True)
     energy = _energy(actual)
     # A user without columns counts on all of them, with an estimate of zero.
-    error = np.where(served, _energy(estimates.channel - actual), energy)
+    error = np.where(served, _energy(estimated - actual), energy)
     counted = (own | ~served) & scored[:, None]
 
     gram = beams.weights.conj().T @ beams.weights
-    if np.abs(gram - np.eye(len(gram))).max() < 1e-9:
+    if on_subcarriers:
+        sounded = np.flatnonzero(actual.any(axis=(0, 1, 3)))
+        some = actual[:, :, sounded[:: max(len(sounded) // _RATE_SUBCARRIERS, 1)] if len(sounded) else [0]]
+        white = np.fft.ifft(some @ rate.orthonormalizer(beams.weights).conj(), axis=2)
+    elif np.abs(gram - np.eye(len(gram))).max() < 1e-9:
         white = actual
     else:
-        white = truth.behind(beams.weights @ rate.orthonormalizer(beams.weights), taps)
+        white = truth.behind(beams.weights @ rate.orthonormalizer(beams.weights), system.taps)
     others = (truth.groups >= 0) & ~scored
     bits = rate.sum_rate(white, truth.noise_power)
     if others.any():

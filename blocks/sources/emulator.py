@@ -8,6 +8,7 @@ import numpy as np
 
 from scattermap.blocks.channels.loading import implied_array, load_model
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
+from scattermap.blocks.channels.ofdm_synthesis import OfdmSweep
 from scattermap.blocks.channels.synthesis import EmulatedSweep
 from scattermap.blocks.core.block import Source
 from scattermap.blocks.core.errors import InputError
@@ -24,7 +25,8 @@ class Emulator(Source):
     """Emulates users, their channels and noise, from a scenario or a channel file.
 
     The array receives y[n] = sum over users k and taps l of h[k, l] x[k, n - l], plus CN(0, N0) noise at
-    each antenna. A user's SNR is the mean of sum ‖h[k, l]‖² over its taps, divided by N0.
+    each antenna. A user's SNR is the mean of sum ‖h[k, l]‖² over its taps, divided by N0. With OFDM that
+    is its SNR on one resource element, summed over the antennas.
     """
 
     outputs = {"bursts": Bursts, "truth": Truth, "statistics": Statistics}
@@ -76,7 +78,8 @@ class Emulator(Source):
             power[params.active_users :] = 0
         subsectors = subsectors or len(self.system.subsector_edges) - 1
         scene = model.scene(number, power)
-        return EmulatedSweep(self.system, scene, number, subsectors, params.sweep_s, params.noise_power)
+        kind = OfdmSweep if self.system.ofdm else EmulatedSweep
+        return kind(self.system, scene, number, subsectors, params.sweep_s, params.noise_power)
 
     def produce(self) -> Iterator[Frame]:
         sweep = self.sweep(self.next_sweep)

@@ -12,7 +12,9 @@ def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for user-0.sigmf-meta and the rest.")],
     flowgraph: FlowgraphName = "live",
     pilots: Annotated[str | None, typer.Option(help="A code family, or a file of (users, chips).")] = None,
-    srs: Annotated[Path | None, typer.Option(metavar="FILE.json", help="5G SRS resources, in place of pilots.")] = None,
+    srs: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="5G SRS resources, in place of pilots.")
+    ] = None,
     oversampling: Annotated[float, typer.Option(help="Samples a chip; 1 writes the bare chips.")] = 1.0,
     rolloff: Annotated[float, typer.Option(help="Of the root-raised-cosine pulse.")] = 0.35,
     period: Annotated[

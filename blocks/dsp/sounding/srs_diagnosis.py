@@ -80,20 +80,30 @@ def _narrowed(grid: np.ndarray, symbols: slice) -> np.ndarray:
     return (beams @ grid.reshape(len(grid), -1)).reshape(-1, *grid.shape[1:])
 
 
-def what_fits(sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray) -> str | None:
+def what_fits(
+    sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray
+) -> str | None:
     """The changed setting with which the grid holds a resource that was not found. `others` are the rest."""
     variants = [("another cyclicShift, or a timing error of most of a cyclic prefix", resource)]
-    variants += [*_sequences(resource), *_places(resource), *_bands(resource, sounding.config.carrier.subcarriers)]
+    variants += [
+        *_sequences(resource),
+        *_places(resource),
+        *_bands(resource, sounding.config.carrier.subcarriers),
+    ]
     return _best_of(variants, sounding, others, grid)
 
 
-def other_sequence(sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray) -> bool:
+def other_sequence(
+    sounding: SrsSounding, resource: Resource, others: Sequence[Resource], grid: np.ndarray
+) -> bool:
     """Whether the resource's elements hold another base sequence."""
     variants = [("", resource), *_sequences(resource)]
     return bool(_best_of(variants, sounding, others, grid))
 
 
-def _best_of(variants: list[tuple[str, Resource]], sounding: SrsSounding, others: Sequence[Resource], grid: np.ndarray) -> str | None:
+def _best_of(
+    variants: list[tuple[str, Resource]], sounding: SrsSounding, others: Sequence[Resource], grid: np.ndarray
+) -> str | None:
     """The first of the variants that fit best, among those that leave the `others` alone."""
     carrier, taken = sounding.config.carrier, set().union(*map(_cells, others))
     grid = _narrowed(grid, slice(None))
@@ -113,7 +123,9 @@ def _peak_energy(heard: Heard, slot: int) -> float:
     return float(heard.profiles(slot, heard.delays(-half, half, 2 * _STEPS), _STEPS).max())
 
 
-def better_band(sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]) -> str | None:
+def better_band(
+    sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]
+) -> str | None:
     """For a resource that was found in `grids` (slot of the frame, grid): a band or a comb that fits better."""
     symbols = slice(resource.first_symbol, resource.first_symbol + resource.symbols)
     grids = [(slot, _narrowed(grid, symbols)) for slot, grid in grids]

@@ -12,8 +12,8 @@ from scattermap.blocks.dsp.sounding.srs_detection import DETECTED
 from scattermap.blocks.dsp.sounding.srs_sounding import SrsSounding
 
 SKIPPED = -1
-# A weak recording keeps the grids with a tenth of the best evidence, as fading moves it that much.
-_FADED = 0.1
+# Fading can hide an SRS whose usual evidence is under this, so such a recording keeps all its grids.
+_CLEAR = 1.5 * DETECTED
 # Consecutive slots are believed if they explain this share of the grids in which something was sent.
 _EXPLAINED = 0.8
 # A turn of the phase from symbol to symbol is taken out once it is this many standard errors from none.
@@ -47,8 +47,7 @@ class Schedule:
     def is_missed(self, slot: int, evidence: np.ndarray, recent: np.ndarray) -> bool:
         """Whether a grid lacks all that it should hold of the resources heard in the `recent` evidence."""
         expected = self.sent[:, slot % self.length] & (recent.max(axis=(0, 2)) >= DETECTED)
-        least = min(DETECTED, _FADED * recent.max())
-        return bool(expected.any() and evidence[expected, slot % self._frame].max() < least)
+        return bool(expected.any() and evidence[expected, slot % self._frame].max() < _least(recent))
 
     def numbers(
         self, indices: np.ndarray, evidence: np.ndarray, first: int | None
@@ -59,7 +58,7 @@ class Schedule:
         """
         best = evidence.max(axis=2)
         present = best.max(axis=0) >= DETECTED
-        least = min(DETECTED, _FADED * best.max()) if present.any() else 0
+        least = _least(evidence)
         slots = indices + (self.first_slot(indices, evidence) if first is None else first)
         sent = self.sent[:, slots % self.length].T
         found = sent & (evidence[np.arange(len(slots)), :, slots % self._frame] >= least)
@@ -74,7 +73,7 @@ class Schedule:
         slots, following = np.full(len(evidence), SKIPPED), 0
         for n, each in enumerate(evidence):
             ahead = (following + np.arange(self.length)) % self.length
-            if heard[n]:
+            if heard[n] and present.any():
                 scores = np.where(self.sent[present].any(axis=0), self._scores(each, present), -np.inf)[ahead]
                 step = int(np.argmax(scores >= scores.max() - 1e-6))
             elif self.sent[present, ahead[step := int(self.sent[:, ahead].any(axis=0).argmax())]].any():
@@ -82,6 +81,12 @@ class Schedule:
             slots[n] = following + step
             following = slots[n] + 1
         return slots
+
+
+def _least(evidence: np.ndarray) -> float:
+    """The evidence under which a grid of that recording is taken to be without SRS."""
+    best = evidence.max(axis=(1, 2))
+    return DETECTED / 2 if best.max() >= DETECTED and np.median(best[best >= DETECTED]) >= _CLEAR else 0
 
 
 class Gatherer:

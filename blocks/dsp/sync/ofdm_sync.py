@@ -31,6 +31,8 @@ from scattermap.blocks.dsp.sounding.srs_sounding import PREFIX, SrsSounding
 _BEAMS = 8
 # On noise |g| is Rayleigh, and passes 3 times its median with the chance 2^-9.
 _PEAK_OVER_MEDIAN = 3.0
+# A window that takes in a tenth of an SRS matches it with a hundredth of the energy.
+_OVERLAP = 10.0
 # A guess of the symbol and the offset is judged by the sum of ln(peak) over the users. One that is a whole comb
 # step off still matches all tones but one, and a peak between two samples loses up to this. Guesses that close
 # are told apart by the energy on their elements.
@@ -181,7 +183,7 @@ class OfdmSynchronizer:
     def _search(self) -> None:
         """Looks for an SRS symbol whose prefix starts within a slot of `_searched`."""
         size, prefix, slot = self._size, self._prefix, self._lengths[0]
-        samples = self._read(self._searched, min(slot + size + prefix, self._stop - self._searched))
+        samples = self._read(self._searched, min(slot + 3 * (size + prefix), self._stop - self._searched))
         samples = samples - samples.mean(axis=1, keepdims=True)
         beams = strongest_directions(samples, _BEAMS)
         narrow = (beams @ samples).astype(complex)
@@ -192,34 +194,40 @@ class OfdmSynchronizer:
             return
         top, least = int(sizes.argmax()), _PEAK_OVER_MEDIAN * np.median(sizes)
         slack = slot - SYMBOLS * (size + prefix) + prefix // 2
-        for place in range(top % (size + prefix), len(sizes) + slack, size + prefix):
-            near = np.arange(max(place - slack, 0), min(place + slack + 1, len(sizes)))
-            peak = int(near[sizes[near].argmax()])
-            if peak == top or sizes[peak] > least:
-                body, fraction = (
-                    self._searched + peak + 1 + prefix,
-                    float(np.angle(repeats[peak]) / (2 * np.pi)),
-                )
-                if self._holds_srs(body, fraction, beams):
-                    return self._lock(body, fraction, beams)
+        places = range(top % (size + prefix), len(sizes) + slack, size + prefix)
+        around = (np.arange(max(place - slack, 0), min(place + slack + 1, len(sizes))) for place in places)
+        peaks = [int(near[sizes[near].argmax()]) for near in around]
+        symbols_at = [
+            (self._searched + peak + 1 + prefix, float(np.angle(repeats[peak]) / (2 * np.pi)), beams)
+            for peak in peaks
+        ]
+        for n, peak in enumerate(peaks):
+            if peak < slot + slack and (peak == top or sizes[peak] > least):
+                matched = self._matched(*symbols_at[n])
+                # The symbol before an SRS can reach into its prefix, and so match a little.
+                if matched and not any(
+                    self._matched(*each) > _OVERLAP * matched for each in symbols_at[n + 1 : n + 2]
+                ):
+                    return self._lock(*symbols_at[n])
         if sizes[top] > 2 * least:
             if sizes[top] > self._clearest:
                 end = self._searched + top + 1 + prefix + size - prefix // 4
                 self._clearest = sizes[top]
                 self._likeliest = self._grid(end, np.angle(repeats[top]) / (2 * np.pi), [SYMBOLS - 1], beams)
 
-    def _holds_srs(self, body: int, fraction: float, beams: np.ndarray) -> bool:
-        frame = self._carrier.slots_in_frame
+    def _matched(self, body: int, fraction: float, beams: np.ndarray) -> float:
+        """The energy of the strongest path of an SRS in the symbol at `body`; 0 if it holds none."""
         singles = {
             replace(each, first_symbol=each.first_symbol if each.hops else 0, symbols=1, period=1, offset=0)
             for each in self.sounding.config.resources
         }
+        energy = 0.0
         for whole in self._whole_offsets:
             grid = self._grid(body - self._bodies[0], fraction + whole, [0], beams)
-            grid = np.broadcast_to(grid[:, :1], grid.shape)
-            if any(Heard(each, grid).evidence(frame, -PREFIX, PREFIX).max() >= DETECTED for each in singles):
-                return True
-        return False
+            for heard in (Heard(each, np.broadcast_to(grid[:, :1], grid.shape)) for each in singles):
+                if (found := heard.evidence(self._carrier.slots_in_frame, -PREFIX, PREFIX)).max() >= DETECTED:
+                    energy = max(energy, heard.profiles(int(found.argmax()), self._delays).max())
+        return energy
 
     def _matches(self, grid: np.ndarray) -> tuple[list[np.ndarray], float]:
         """Each resource's profiles (port, delay) in its likeliest slot, and the energy on all their elements."""
@@ -250,7 +258,9 @@ class OfdmSynchronizer:
             floor = _NOISE_PEAK * noise * len(self._used) + np.finfo(float).tiny
             guesses.append((np.log(peaks + floor).sum(), energy, end, whole, profiles))
         least = max(guess[0] for guess in guesses) - _NEAR_BEST * np.sqrt(self.sounding.users)
-        _, _, end, whole, profiles = max((each for each in guesses if each[0] >= least), key=lambda each: each[1])
+        _, _, end, whole, profiles = max(
+            (each for each in guesses if each[0] >= least), key=lambda each: each[1]
+        )
         late = (
             self._delays[near][first_arrival(np.concatenate(profiles).sum(axis=0)[near], ARRIVAL_SHARE)]
             * self._size

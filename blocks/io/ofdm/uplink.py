@@ -218,10 +218,14 @@ class StoredUplink:
             steps = np.diff(self._slots[self._slots != SKIPPED] - self._grids.indices[self._slots != SKIPPED])
             wrong = len(grids) == _CHECKED_GRIDS and len(groups) == 1 and steps.any()
         elif wrong := not resource.hops and heard.sum() < len(heard) // resource.period:
-            later = np.flatnonzero(heard)[0] % resource.period + resource.period * np.arange(len(heard) // resource.period)
+            later = np.flatnonzero(heard)[0] % resource.period + resource.period * np.arange(
+                len(heard) // resource.period
+            )
             missed = later[~heard[later]][:1].tolist()
             others = [each for each in sounding.config.resources if each is not resource]
-            wrong = any(srs_diagnosis.other_sequence(sounding, resource, others, self._grid(n)) for n in missed)
+            wrong = any(
+                srs_diagnosis.other_sequence(sounding, resource, others, self._grid(n)) for n in missed
+            )
         if wrong:
             self._notes.append(
                 f"{self.name}: {name} fits only some slots, so its groupOrSequenceHopping is probably wrong"
