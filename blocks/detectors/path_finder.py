@@ -8,8 +8,7 @@ import numpy as np
 from scattermap.blocks import Frame, InputError, Joining, Paths, Settings, SparsityMap, Sweep, param
 from scattermap.blocks.core.frames.paths import ArraySample
 from scattermap.blocks.dsp.paths import doubts, search, table
-from scattermap.blocks.dsp.paths.likelihood import Fit
-from scattermap.blocks.dsp.paths.model import AZIMUTH, DELAY, ELEVATION, RayModel, Rays, Sector
+from scattermap.blocks.dsp.paths.model import AZIMUTH, DELAY, ELEVATION, RayModel, Rays, Sector, offsets
 from scattermap.blocks.dsp.paths.proposals import Proposer
 from scattermap.blocks.dsp.paths.views import Views
 
@@ -116,8 +115,10 @@ class PathFinder(Joining):
         parts = proposer.views.parts(samples, proposer.slots)
         if not samples.any():
             return self._frame(found, table.Rows.none(), 0.0, {})
-        fit: Fit = search.find_rays(proposer, parts, self._seeds(found), wanted, span)
-        rows, listed = table.tabulate(fit, wanted, span, search.evidence_needed(proposer))
+        fit = search.find_rays(proposer, parts, self._seeds(found), wanted, span)
+        rows, listed = table.tabulate(
+            fit, wanted, self._is_marked(found, fit.rays), span, search.evidence_needed(proposer)
+        )
         explained = table.explained(fit, listed, found.noise_power)
         antennas = np.concatenate(self._samples) if self._samples else None
         return self._frame(
@@ -143,6 +144,15 @@ class PathFinder(Joining):
         look = marked[user, :, tap].argmax(axis=1)
         place = np.column_stack([self.system.angles_deg[look], self.system.elevations_deg[look], tap])
         return Rays(user, place, strength[user, tap]).take(strength[user, tap] > 0)
+
+    def _is_marked(self, found: SparsityMap, rays: Rays) -> np.ndarray:
+        """(ray,) whether the map has a mark within a beamwidth and a tap of it."""
+        system = self.system
+        looks = np.column_stack([system.angles_deg, system.elevations_deg, np.zeros(system.angles)])
+        reach = np.maximum(system.aperture.beamwidth_deg, system.look_grid.steps_deg)
+        near = np.linalg.norm(offsets(looks, rays.place[:, None])[..., :DELAY] / reach, axis=2) <= 1
+        taps = np.clip([np.floor(rays.place[:, DELAY]), np.ceil(rays.place[:, DELAY])], 0, system.taps - 1)
+        return np.any(near & found.mask[rays.user, :, taps.astype(int)], axis=(0, 2))
 
     def _frame(self, found: SparsityMap, rows: table.Rows, explained: float, texts: dict[str, str]) -> Paths:
         """`texts` holds the present doubts, each under a key by which it is logged only once."""

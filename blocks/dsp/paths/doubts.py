@@ -111,8 +111,14 @@ def _by_slot(model: RayModel, rows: Rows) -> list[tuple[slice, Rows, np.ndarray]
 
 
 def _lags(model: RayModel, rows: Rows, samples: np.ndarray) -> np.ndarray:
-    strongest = rows.take(np.sort(np.unique(rows.user, return_index=True)[1])[:_MOST_PROBES])
-    return wiring_checks.lags([(samples[..., times], each) for times, _, each in _by_slot(model, strongest)])
+    profiles, judged = [], rows.user[np.sort(np.unique(rows.user, return_index=True)[1])[:_MOST_PROBES]]
+    for times, own, waveforms in _by_slot(model, rows):
+        for user in np.intersect1d(judged, own.user):
+            others = waveforms[own.user != user][: waveforms.shape[1] // 3]
+            profile = wiring_checks.delay_profile(samples[..., times], waveforms[own.user == user][0], others)
+            if profile is not None:
+                profiles.append(profile)
+    return wiring_checks.lags(np.stack(profiles, axis=1)) if profiles else np.zeros(samples.shape[1])
 
 
 def _probes(model: RayModel, rows: Rows, samples: np.ndarray, noise: float) -> list[Probe]:

@@ -20,8 +20,8 @@ import numpy as np
 from scattermap.blocks.dsp.paths.model import DELAY, RayModel, Rays, squared
 from scattermap.blocks.dsp.paths.views import Part, Views
 
-# A view is fitted with the rays of which it receives this share of what their best view does. Others reach
-# it through sidelobes, at about -20 dB, and the strongest of those fill the part's remaining room.
+# A view measures the rays of which it receives this share of what their best view does. Others reach it
+# through sidelobes, at about -20 dB, where the array's errors rule. The strongest fill the part's room.
 _NEAR = 0.1
 # Below this share of the noise in one sample, leaving a ray out costs no accuracy.
 _LEAST_SNR = 0.2
@@ -30,7 +30,7 @@ _LEAST_NOISE = 1e-9
 
 
 class PartFit:
-    """The gains of the rays `members` in one part.
+    """The gains of the rays `members` in one part. Only the first `near` are measured here; the rest are removed.
 
     spatial: (1 + angle axis, member, polarization, dimension). temporal: (2, member, time).
     """
@@ -39,12 +39,13 @@ class PartFit:
         self,
         part: Part,
         members: np.ndarray,
+        near: int,
         spatial: np.ndarray,
         temporal: np.ndarray,
         energy: np.ndarray,
         noise: float,
     ) -> None:
-        self.part, self.members, self.noise = part, members, noise
+        self.part, self.members, self.near, self.noise = part, members, near, noise
         self.spatial, self.temporal = spatial, temporal
         length, size, self.bursts = part.samples.shape
         count, self.polarizations = spatial.shape[1:3]
@@ -71,34 +72,31 @@ class PartFit:
         return values.reshape(-1, self.polarizations).sum(axis=1)
 
     @cached_property
-    def despread(self) -> np.ndarray:
-        """(member, dimension, burst) the residual along each member's waveform."""
-        return despread(self.temporal[0], self.residual)
-
-    @cached_property
     def slope_residuals(self) -> np.ndarray:
-        """(axis, member x polarization, burst) D^H r."""
-        in_angle = self.spatial[1:].conj() @ self.despread
-        in_delay = self.spatial[0].conj() @ despread(self.temporal[1], self.residual)
-        return np.concatenate([in_angle, in_delay[None]]).reshape(len(self.spatial), -1, self.bursts)
+        """(axis, near member x polarization, burst) D^H r."""
+        spatial, temporal = self.spatial[:, : self.near].conj(), self.temporal[:, : self.near]
+        along = despread(temporal.reshape(2 * self.near, -1), self.residual)
+        both = np.concatenate([spatial[1:] @ along[: self.near], spatial[:1] @ along[self.near :]])
+        return both.reshape(len(spatial), -1, self.bursts)
 
     def information(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slope (axis, member) and the Fisher matrix (axis x member, axis x member)."""
-        axes, count, polarizations, size = self.spatial.shape
-        spatial = np.concatenate([self.spatial[1:], self.spatial[:1]]).reshape(-1, polarizations, size)
-        temporal = self.temporal[[0] * (axes - 1) + [1]].reshape(axes * count, -1)
+        """The slope (axis x near member,) and the Fisher matrix."""
+        axes, _, polarizations, size = self.spatial.shape
+        count, columns = self.near, self.near * polarizations
+        spatial = self.spatial[[*range(1, axes), 0], :count].reshape(-1, polarizations, size)
+        temporal = self.temporal[[0] * (axes - 1) + [1], :count].reshape(axes * count, -1)
         cross = products(spatial, temporal, self.spatial[0], self.temporal[0])
         taken = cross @ self.inverse
         curvature = products(spatial, temporal, spatial, temporal) - taken @ cross.conj().T
-        columns = len(self.gains)
-        moments = self.gains.conj() @ self.gains.T
+        gains = self.gains[:columns].conj()
+        moments = gains @ self.gains[:columns].T
         fisher = (curvature.reshape(axes, columns, axes, columns) * moments[:, None, :]).real
-        slope = np.sum(self.slope_residuals * self.gains.conj(), axis=2).real
-        slope -= self.bursts * self.noise * taken.reshape(axes, columns, columns).diagonal(0, 1, 2).real
+        slope = np.sum(self.slope_residuals * gains, axis=2).real
+        slope -= self.bursts * self.noise * taken.reshape(axes, columns, -1).diagonal(0, 1, 2).real
         if polarizations > 1:
             slope = slope.reshape(axes, count, polarizations).sum(axis=2)
             fisher = fisher.reshape(axes * count, polarizations, axes * count, polarizations).sum(axis=(1, 3))
-        return 2 / self.noise * slope, 2 / self.noise * fisher.reshape(axes * count, axes * count)
+        return 2 / self.noise * slope.ravel(), 2 / self.noise * fisher.reshape(axes * count, axes * count)
 
 
 class Fit:
@@ -145,19 +143,21 @@ class Fit:
         for part, power in zip(parts, noise, strict=True):
             own, temporal = slots[part.slot]
             received = coverage[part.view, own] * rays.energy[own]
-            near = coverage[part.view, own] >= _NEAR * self.coverage[own]
-            near[np.argsort(-np.where(near, np.inf, received))[:room]] = True
-            near = (near & (received > _LEAST_SNR * power)) | (self.best_view[own] == part.view)
-            self.leaks.append((received[~near], temporal[0, ~near]))
-            members = own[near]
-            spatial = seen[part.view][:, members]
-            self.parts.append(PartFit(part, members, spatial, temporal[:, near], rays.energy[members], power))
+            audible = received > _LEAST_SNR * power
+            is_near = audible & (coverage[part.view, own] >= _NEAR * self.coverage[own])
+            is_near |= self.best_view[own] == part.view
+            order, near = np.lexsort((-received, ~is_near)), int(is_near.sum())
+            kept, left_out = np.split(order, [max(near, min(room, int(audible.sum())))])
+            self.leaks.append((received[left_out], temporal[0, left_out]))
+            members = own[kept]
+            signals = seen[part.view][:, members], temporal[:, kept]
+            self.parts.append(PartFit(part, members, near, *signals, rays.energy[members], power))
 
     def _summed(self, values: list[np.ndarray]) -> np.ndarray:
         """(ray,) from a value for each gain of each part."""
         total = np.zeros(len(self.rays.user))
         for each, value in zip(self.parts, values, strict=True):
-            total[each.members] += each.by_ray(value)
+            total[each.members[: each.near]] += each.by_ray(value)[: each.near]
         return total
 
     @cached_property
@@ -196,10 +196,10 @@ class Fit:
         count, axes = len(self.rays.user), len(self.axes)
         slope, fisher = np.zeros(axes * count), np.zeros((axes * count, axes * count))
         for each in self.parts:
-            if len(each.members):
+            if each.near:
                 own_slope, own_fisher = each.information()
-                rows = (count * np.arange(axes)[:, None] + each.members).ravel()
-                slope[rows] += own_slope.ravel()
+                rows = (count * np.arange(axes)[:, None] + each.members[: each.near]).ravel()
+                slope[rows] += own_slope
                 fisher[rows[:, None], rows] += own_fisher
         return slope, fisher
 

@@ -28,8 +28,12 @@ _COMPONENTS = 4
 # The limits of one scan: complex products, and peaks measured in each part.
 _SCAN_PRODUCTS = 2**27
 _PEAKS = 48
+# A cell this far below the strongest in its direction may be that one's cross-correlation, and waits a round.
+_CROSS_CORRELATION = 0.2
 # A peak waits for the next round unless it is this many times what stronger peaks leak into it.
 _LEAK_MARGIN = 2.5
+# The most that a view receives of a ray outside its main lobe. On a panel, the next tiles receive this much.
+_SIDELOBES = 0.3
 
 
 def direction_grid(model: RayModel) -> np.ndarray:
@@ -115,10 +119,11 @@ class Proposer:
             if len(peaks.user):
                 kept = self._sift(each, float(noise), leaks, peaks, least_energy, least_evidence)
                 found, received = found.joined(kept.rays), np.append(received, kept.received)
-        return self._without_repeats(found.take(np.argsort(-received, kind="stable")))
+        order = np.argsort(-received, kind="stable")
+        return self._without_repeats(found.take(order), received[order])
 
     def _scan(self, fit: PartFit) -> Rays:
-        """The best direction at each peak along each user's delays."""
+        """The best direction at each peak along each user's delays, and the best delay in strong directions."""
         beams, waveforms = self._beams[fit.part.view], self.waveforms[fit.part.slot]
         polarizations, directions, size = beams.filters.shape
         if not directions or not fit.left:
@@ -136,6 +141,8 @@ class Proposer:
         columns = by_cell[cells].transpose(1, 2, 0).reshape(size, -1)
         beamed = squared(beams.filters.reshape(-1, size) @ columns)
         energy = beamed.reshape(polarizations, directions, components, -1).sum(axis=(0, 2))
+        strongest = energy.max(axis=1)
+        energy[energy < _CROSS_CORRELATION * strongest[:, None]] = 0
         best, direction = np.zeros(len(waveforms)), np.zeros(len(waveforms), int)
         best[cells], direction[cells] = energy.max(axis=0), energy.argmax(axis=0)
         by_user = best.reshape(-1, len(self.delays))
@@ -144,10 +151,12 @@ class Proposer:
         is_peak[:, :-1] &= by_user[:, :-1] >= by_user[:, 1:]
         peaks = np.flatnonzero(is_peak)
         peaks = peaks[np.argsort(-best[peaks])[:_PEAKS]]
-        row, step = np.divmod(peaks, len(self.delays))
-        place = beams.place[direction[peaks]]
+        # A wide cluster has one delay and needs many rays.
+        loudest = np.argsort(-strongest)[: _PEAKS // 2]
+        row, step = np.divmod(np.append(peaks, cells[energy[loudest].argmax(axis=1)]), len(self.delays))
+        place = beams.place[np.append(direction[peaks], loudest)]
         place[:, DELAY] = self.delays[step]
-        return Rays(self.slots[fit.part.slot][0][row], place, np.zeros(len(peaks)))
+        return Rays(self.slots[fit.part.slot][0][row], place, np.zeros(len(row)))
 
     def _sift(
         self,
@@ -175,10 +184,9 @@ class Proposer:
         worthy[np.argmax(received)] |= looks * ratio.max() > fit.freedom * fit.bursts / 4
         worthy &= received > least_energy[peaks.user]
         if len(fit.members):
-            left = squared(fit.despread).sum(axis=(1, 2)) / fit.bursts
-            own = fit.by_ray(fit.prior * fit.gram.diagonal().real)
+            left = squared(despread(fit.temporal[0], fit.residual)).sum(axis=(1, 2)) / fit.bursts
             # The residual is measured off the peak's own grid point, hence the margin.
-            errors = np.minimum(_LEAK_MARGIN * left, self.array_error * own)
+            errors = np.minimum(_LEAK_MARGIN * left, self.array_error * fit.by_ray(fit.prior))
             worthy &= received > np.max(squared(temporal.conj() @ fit.temporal[0].T) * errors, axis=1)
         worthy &= received > _LEAK_MARGIN * squared(temporal.conj() @ leaks[1].T) @ leaks[0]
         order = np.flatnonzero(worthy)[np.argsort(-received[worthy])]
@@ -200,13 +208,14 @@ class Proposer:
         kept = np.array(chosen, int)
         return _Peaks(peaks._replace(energy=received / coverage).take(kept), received[kept])
 
-    def _without_repeats(self, rays: Rays) -> Rays:
-        """Adjacent views see the same ray. It is proposed where it is strongest."""
+    def _without_repeats(self, rays: Rays, received: np.ndarray) -> Rays:
+        """Other views see a ray too, in the main lobe or in sidelobes. It is proposed where it is strongest."""
         if len(self._beams) == 1:
             return rays
         responses = self.model.responses(rays.place)[:, 0]
         same = (rays.user[:, None] == rays.user) & (
             np.abs(rays.place[:, DELAY, None] - rays.place[:, DELAY]) < 1
         )
-        same &= _LEAK_MARGIN * squared(responses.conj() @ responses.T) * rays.energy > rays.energy[:, None]
+        leak = _LEAK_MARGIN * squared(responses.conj() @ responses.T) + _SIDELOBES
+        same &= leak * received > received[:, None]
         return rays.take(~np.tril(same, -1).any(axis=1))

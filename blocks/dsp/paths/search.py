@@ -152,6 +152,8 @@ def _cost(fit: Fit) -> float:
     """About the complex products in one step. The constant stands for the interpreter's time in a part."""
     axes = len(fit.axes)
     return sum(
-        2e6 + axes * (axes + 1) * len(each.gains) ** 3 + 4 * len(each.members) * each.part.samples.size
+        2e6
+        + (axes * (axes + 1) * each.near * each.polarizations + len(each.gains)) * len(each.gains) ** 2
+        + 4 * len(each.members) * each.part.samples.size
         for each in fit.parts
     )

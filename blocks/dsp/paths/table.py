@@ -22,6 +22,9 @@ from scattermap.blocks.dsp.paths.model import AZIMUTH, DELAY, offsets, squared
 MAX_ROWS_PER_USER = 12
 # In cells and in taps. A cluster's rays stand about one cell apart, and paths on adjacent taps stay apart.
 _WIDEST_GAP = 1.6
+# Where the fit had too few rays for a wide cluster, a gap is wider, and holds this share of a ray's energy.
+_WIDEST_FILLED_GAP = 5.0
+_FILLED = 0.1
 _WIDEST_DELAY_GAP = 0.7
 # Power between two rays is ruled out if this many times less is there than a cluster would leave.
 _GAP_MARGIN = 3.0
@@ -32,6 +35,9 @@ _LEAST_COVERAGE = 0.1
 # What a ray leaves unfitted is at least this far below it. Half of a weaker ray's gain must outlast the test.
 _FAR_STRONGER = 10.0
 _MOST_SUSPECTS = 16
+# A path that the detector did not mark is listed within 12 dB of its user's strongest, above the array's errors.
+_UNMARKED_SPAN = 1 / 16
+_UNMARKED_COVERAGE = 0.7
 
 
 class Rows(NamedTuple):
@@ -61,12 +67,19 @@ class _Surroundings(NamedTuple):
     """How many independent bursts that residual amounts to: 1 if it is the same in all."""
     spread: np.ndarray
     """(ray, 3) the variance of the ray's own scatter."""
+    mismatch: np.ndarray
+    """The energy in each dimension that follows the ray's gains but not its response: the array's error."""
     echo: np.ndarray
     """The ray is only what stronger rays left, seen through the pilots' cross-correlation."""
 
 
-def tabulate(fit: Fit, wanted: np.ndarray, span: float, least_evidence: float) -> tuple[Rows, np.ndarray]:
-    """The `wanted` (user,) users' rows, down to `span` times each one's strongest; and the rays in them."""
+def tabulate(
+    fit: Fit, wanted: np.ndarray, marked: np.ndarray, span: float, least_evidence: float
+) -> tuple[Rows, np.ndarray]:
+    """The `wanted` (user,) users' rows, down to `span` times each one's strongest; and the rays in them.
+
+    `marked` (ray,) is True where the detector saw something too.
+    """
     rays, count = fit.rays, len(fit.rays.user)
     if not count:
         return Rows.none(), np.zeros(0, bool)
@@ -100,6 +113,8 @@ def tabulate(fit: Fit, wanted: np.ndarray, span: float, least_evidence: float) -
     np.maximum.at(strongest, rows.user[listed], power[listed])
     listed &= (received > ratio * excess) | (power == strongest[rows.user])
     listed &= power >= span * strongest[rows.user]
+    is_plain = (power >= _UNMARKED_SPAN * strongest[rows.user]) & (fit.coverage[lead] >= _UNMARKED_COVERAGE)
+    listed &= np.any(member & marked, axis=1) | is_plain
     order = np.flatnonzero(listed)[np.lexsort((-power[listed], rows.user[listed]))]
     rank = np.arange(len(order)) - np.searchsorted(rows.user[order], rows.user[order])
     order = order[rank < MAX_ROWS_PER_USER]
@@ -127,7 +142,7 @@ def _homes(fit: Fit) -> list[tuple[PartFit, np.ndarray]]:
 def _surroundings(fit: Fit) -> _Surroundings:
     count, bursts = len(fit.rays.user), fit.bursts
     around = _Surroundings(
-        np.zeros(count), np.zeros(count), np.ones(count), np.zeros((count, 3)), np.zeros(count, bool)
+        np.zeros(count), np.zeros(count), np.ones(count), np.zeros((count, 3)), np.zeros(count), np.zeros(count, bool)
     )
     for each, home in _homes(fit):
         rays, (length, size, _) = each.members[home], each.residual.shape
@@ -142,10 +157,20 @@ def _surroundings(fit: Fit) -> _Surroundings:
         around.background[rays] = background = np.maximum(measured, each.noise)
         steady = np.maximum(squared(moments).sum(axis=(1, 2)), 1e-300)
         around.looks[rays] = np.maximum(energy**2 / steady, 1)
+        around.mismatch[rays] = _mismatch(each, home)
         around.echo[rays] = _echoes(fit, each, home, beamed / norms[:, None, None] * each.polarizations)
         if bursts > 1:
             around.spread[rays, : len(fit.axes) - 1] = _scatter(each, home, background).T
     return around
+
+
+def _mismatch(fit: PartFit, home: np.ndarray) -> np.ndarray:
+    size = fit.residual.shape[1]
+    gains = fit.gains.reshape(len(fit.members), fit.polarizations, -1)[home]
+    following = despread(fit.temporal[0, home], fit.residual) @ gains.conj().swapaxes(1, 2)
+    energy = squared(following).sum(axis=(1, 2)) / np.maximum(squared(gains).sum(axis=(1, 2)), 1e-300)
+    # The fit itself took up one dimension and a half. Noise is allowed three standard deviations.
+    return np.maximum(energy - fit.noise * (size + 3 * size**0.5), 0) / max(size - 1.5, 1)
 
 
 def _echoes(fit: Fit, part: PartFit, home: np.ndarray, beamed: np.ndarray) -> np.ndarray:
@@ -177,7 +202,7 @@ def _echoes(fit: Fit, part: PartFit, home: np.ndarray, beamed: np.ndarray) -> np
 def _scatter(fit: PartFit, home: np.ndarray, background: np.ndarray) -> np.ndarray:
     """(angle axis, ray) the variance of each ray's angle between bursts; 0 where noise could explain it."""
     axes = len(fit.spatial) - 1
-    along = fit.slope_residuals[:axes].reshape(axes, len(fit.members), -1)[:, home]
+    along = fit.slope_residuals[:axes].reshape(axes, fit.near, -1)[:, home]
     gains = fit.gains.reshape(len(fit.members), -1)[home]
     energy = np.maximum(squared(gains).sum(axis=1), 1e-300)
     # What follows the ray's own gain is the array's error, and no scatter.
@@ -195,7 +220,7 @@ def _clusters(fit: Fit) -> np.ndarray:
     apart = offsets(rays.place[:, None], rays.place)
     distance = np.linalg.norm(apart * np.maximum(fit.steepness[:, None], fit.steepness), axis=2)
     near = (rays.user[:, None] == rays.user) & (np.abs(apart[..., DELAY]) < _WIDEST_DELAY_GAP)
-    distance = np.where(near & (distance < _WIDEST_GAP), distance, np.inf)
+    distance = np.where(near & (distance < _WIDEST_FILLED_GAP), distance, np.inf)
     first, second = np.nonzero(np.triu(np.isfinite(distance), 1))
     # Only a pair with no other ray between them has a gap to test.
     adjacent = (
@@ -209,16 +234,18 @@ def _clusters(fit: Fit) -> np.ndarray:
             one, other = first[own], second[own]
             middle = rays.place[other] + apart[one, other] / 2
             least = np.minimum(rays.energy[one], rays.energy[other])
-            filled = ~_is_empty(fit, each, rays.user[one], middle, least)
+            expected, at_least, at_most = _gap_energies(fit, each, rays.user[one], middle, least)
+            is_narrow = distance[one, other] < _WIDEST_GAP
+            filled = np.where(is_narrow, expected < _GAP_MARGIN * at_most, at_least > _FILLED * least)
             for a, b in zip(one[filled], other[filled], strict=True):
                 label[label == label[b]] = label[a]
     return label
 
 
-def _is_empty(
+def _gap_energies(
     fit: Fit, part: PartFit, users: np.ndarray, place: np.ndarray, energy: np.ndarray
-) -> np.ndarray:
-    """(gap,) whether the data rule out a cluster of this `energy` around each place."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(gap,) what a cluster of this `energy` would leave at each place, and the least and most that is left."""
     spatial = fit.model.responses(place) @ fit.views.basis[part.part.view].conj()
     temporal = fit.model.waveforms_and_slopes(users, place[:, DELAY])[0]
     cross = products(spatial, temporal, part.spatial[0], part.temporal[0])
@@ -226,8 +253,8 @@ def _is_empty(
     novel = np.maximum(squared(spatial).sum(axis=(1, 2)) - imitated, 1e-30) / part.polarizations
     left = squared(spatial.conj() @ despread(temporal, part.residual)).sum(axis=1).mean(axis=1) / novel
     noise = part.noise * part.polarizations
-    at_most = np.maximum(left - noise, 0) + 2 * noise / np.sqrt(part.bursts)
-    return energy * novel / 2 > _GAP_MARGIN * at_most
+    above, error = np.maximum(left - noise, 0), 2 * noise / np.sqrt(part.bursts)
+    return energy * novel / 2, above - 2 * error, above + error
 
 
 def _noise_variance(fit: Fit, weight: np.ndarray, around: _Surroundings) -> np.ndarray:
@@ -238,8 +265,9 @@ def _noise_variance(fit: Fit, weight: np.ndarray, around: _Surroundings) -> np.n
     covariance = np.linalg.inv(fit.information[1] + np.diag(np.repeat(12 / (high - low) ** 2, count)))
     blocks = covariance.reshape(axes, count, axes, count)
     excess = around.background / around.noise - 1
-    # Interference that is the same in every burst does not average out.
-    scaled = weight * np.sqrt(1 + excess * np.maximum(fit.bursts / around.looks, 1))
+    # Neither the array's error nor interference that is the same in every burst averages out.
+    steady = excess * np.maximum(fit.bursts / around.looks, 1)
+    scaled = weight * np.sqrt(1 + np.maximum(steady, around.mismatch / around.noise))
     variance = np.zeros((len(weight), 3))
     for n, axis in enumerate(fit.axes):
         own = np.sum((scaled @ blocks[n, :, n]) * scaled, axis=1)
@@ -251,8 +279,9 @@ def _coherence(fit: Fit, member: np.ndarray) -> np.ndarray:
     """(row,) the energy of the sum of a row's rays, over the sum of their energies."""
     together, alone = np.zeros(len(member)), np.zeros(len(member))
     for each in fit.parts:
-        shared = (each.gram * (each.gains.conj() @ each.gains.T)).real
-        own = np.repeat(member[:, each.members], each.polarizations, axis=1).astype(float)
+        near = slice(each.near * each.polarizations)
+        shared = (each.gram[near, near] * (each.gains[near].conj() @ each.gains[near].T)).real
+        own = np.repeat(member[:, each.members[: each.near]], each.polarizations, axis=1).astype(float)
         together += np.sum((own @ shared) * own, axis=1)
         alone += own @ shared.diagonal()
     return together / np.maximum(alone, 1e-300)

@@ -14,6 +14,9 @@ _CLIPPED_SHARE = 0.01
 _LAG_STEPS = 4
 """For each sample."""
 _LONGEST_LAG = 4
+_SHIFTS = np.arange(-(_LONGEST_LAG + 3) * _LAG_STEPS, (_LONGEST_LAG + 3) * _LAG_STEPS + 1) / _LAG_STEPS
+# A profile's peak must stand this many standard deviations above its floor, which places it to 0.1 samples.
+_LEAST_PEAK = 15.0
 # Half a sample apart, the profiles of one path have a cosine of about 0.7.
 _LEAST_LAG = 0.4
 _SAME_PROFILE = 0.9
@@ -44,32 +47,41 @@ def shifted(samples: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return np.fft.ifft(np.fft.fft(samples) * turn)
 
 
-def lags(slots: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """(antenna,) how many samples each antenna is behind most others; 0 where that is not clear.
+def delay_profile(samples: np.ndarray, waveform: np.ndarray, others: np.ndarray) -> np.ndarray | None:
+    """(antenna, shift) the power in `samples` (burst, antenna, time) around a path's `waveform` (time,).
 
-    Each slot is its samples (burst, antenna, time) and a strong path's waveform for each user (user, time).
+    The waveforms `others` (other, time) are nulled. None if the burst is too short, or the path too weak.
     """
-    reach = _LONGEST_LAG * _LAG_STEPS
-    shifts = np.arange(-reach - 2 * _LAG_STEPS, reach + 2 * _LAG_STEPS + 1) / _LAG_STEPS
-    antennas, by_user = slots[0][0].shape[1], []
-    for samples, waveforms in slots:
-        if samples.shape[2] * _LAG_STEPS >= len(shifts):
-            for filters in shifted(waveforms[:, None], shifts).conj().astype(np.complex64):
-                profile = squared(samples @ filters.T).sum(axis=0, dtype=float)
-                profile = np.maximum(profile - np.median(profile, axis=1, keepdims=True), 0)
-                by_user.append(profile / max(profile.mean(), 1e-300))
-    if not by_user:
-        return np.zeros(antennas)
-    profiles = np.stack(by_user, axis=1)
-    profiles /= np.maximum(np.sqrt(np.sum(profiles**2, axis=(1, 2), keepdims=True)), 1e-300)
-    flat = profiles.reshape(antennas, -1)
-    typical = profiles[np.argmax(flat @ flat.sum(axis=0))]
+    if len(waveform) * _LAG_STEPS < len(_SHIFTS):
+        return None
+    filters = shifted(waveform, _SHIFTS)
+    if len(others):
+        axes = np.linalg.qr(others.T)[0]
+        filters -= (filters @ axes.conj()) @ axes.T
+        filters /= np.maximum(np.linalg.norm(filters, axis=1, keepdims=True), 0.3)
+    profile = squared(samples @ filters.conj().T.astype(np.complex64)).sum(axis=0, dtype=float)
+    floor = np.median(profile, axis=1, keepdims=True)
+    profile = np.maximum(profile - floor, 0)
+    peak = np.median(profile.max(axis=1))
+    return profile / peak if peak > _LEAST_PEAK * np.median(floor) / len(samples) ** 0.5 else None
+
+
+def lags(profiles: np.ndarray) -> np.ndarray:
+    """(antenna,) how many samples each is behind most others, from `profiles` (antenna, user, shift).
+
+    It is 0 where that is not clear.
+    """
+    antennas, reach = len(profiles), _LONGEST_LAG * _LAG_STEPS
+    sizes = np.sqrt(np.sum(profiles**2, axis=(1, 2), keepdims=True))
+    flat = (profiles / np.maximum(sizes, 1e-300)).reshape(antennas, -1)
+    typical = flat[np.argmax(flat @ flat.sum(axis=0))].reshape(profiles.shape[1:])
     steps = np.arange(-reach, reach + 1)
     match = flat @ np.stack([np.roll(typical, step, axis=1).ravel() for step in steps], axis=1)
     best, lag = match.max(axis=1), steps[match.argmax(axis=1)] / _LAG_STEPS
     # Where paths fade apart from antenna to antenna, no lag matches well.
     clear = (best > _SAME_PROFILE) & (np.median(best) > _SAME_PROFILE) & (np.abs(lag) >= _LEAST_LAG)
-    lag = np.where(clear & (match[:, reach] < best - 0.1), lag, 0)
+    clear &= (1 - match[:, reach] > 0.1 + 3 * (1 - best)) & (sizes.ravel() > 0.3 * np.median(sizes))
+    lag = np.where(clear, lag, 0)
     if 2 * np.count_nonzero(lag < 0) >= antennas:
         lag = lag - np.median(lag[lag < 0])
     return np.where(np.abs(lag) >= _LEAST_LAG, lag, 0)
