@@ -29,20 +29,27 @@ STEADY = 0.5
 
 
 def distortion_levels(
-    rays: Rays, snr: np.ndarray, evidence: np.ndarray, scanned: Scanned, directions: Directions, length: int
+    rays: Rays,
+    snr: np.ndarray,
+    evidence: np.ndarray,
+    scanned: Scanned,
+    directions: Directions,
+    length: int,
+    noise: float,
 ) -> np.ndarray:
     """(user,) the contrast that distortion may add. `evidence` (ray, burst) follows each ray's power."""
     levels = np.zeros(len(scanned.columns))
     totals = np.bincount(rays.user, rays.power, len(levels))
     steady = rays.power[evidence.std(axis=1) < STEADY * evidence.mean(axis=1)].sum()
-    is_weak = totals < LOUDEST * steady
+    # Any user may own the power that no ray explains.
+    unfitted = noise * directions.array.antennas * max(np.median(scanned.background_to_noise) - 1, 0)
+    is_weak = totals + unfitted < LOUDEST * steady
     if not is_weak[rays.user].any():
         return levels
     unexplained = MARGIN * (1 - 1 / scanned.background_to_noise[rays.direction].clip(1))
     true = rays.power >= LOUDEST * steady
-    is_faint = totals[rays.user] < FAINT * steady
     space = directions.places, directions.period
-    leaks = _censor(rays.cells, snr, unexplained, is_faint, MARGIN / length, *space, true)
+    leaks = _censor(rays.cells, snr, unexplained, rays.power / steady, MARGIN / length, *space, true)
     np.maximum.at(levels, rays.user, leaks)
     levels[rays.user[true]] = 0
     return levels * is_weak
@@ -53,7 +60,7 @@ def _censor(
     cells: np.ndarray,
     snr: np.ndarray,
     unexplained: np.ndarray,
-    is_faint: np.ndarray,
+    relative: np.ndarray,
     share: float,
     places: np.ndarray,
     period: float,
@@ -62,22 +69,27 @@ def _censor(
     """Add to `true` the rays that stand out, and return (ray,) the level that the others would have to pass.
 
     A ray in the cluster of a true one is no distortion. Of the rest, a ray is judged only against the weaker
-    ones, since stronger ones may yet prove true.
+    ones, since stronger ones may yet prove true. `relative` is each ray's power over that of all steady rays.
     """
     levels, found = np.zeros(len(snr)), True
     while found:
         found, sure = False, cells[true]
-        doubtful = np.flatnonzero(cluster_counts(cells, sure, places, period) == 0)
-        for i in doubtful:
+        doubtful = cluster_counts(cells, sure, places, period) == 0
+        for i in np.flatnonzero(doubtful):
             x, y, z = places[cells[i, 2]]
-            weaker = around = 0.0
-            for j in doubtful:
+            own = weaker = around = source = 0.0
+            for j in range(len(snr)):
                 square = squared_distance(places, cells[j, 2], x, y, z, period)
-                if not (square < 1 and cells[j, 0] == cells[i, 0] and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS):
-                    # sinc^2 to second order, and then the mean of its sidelobes.
-                    leak = snr[j] / (1 + np.pi**2 * square * (1 / 3 + 5 / 3 * min(square, 1)))
+                # sinc^2 to second order, and then the mean of its sidelobes.
+                leak = snr[j] / (1 + np.pi**2 * square * (1 / 3 + 5 / 3 * min(square, 1)))
+                if not doubtful[j]:
+                    source += leak
+                elif square < 1 and cells[j, 0] == cells[i, 0] and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS:
+                    own += relative[j]
+                else:
                     weaker, around = weaker + leak * (snr[j] < snr[i]), around + leak
-            levels[i] = unexplained[i] + around * (FAINT_MARGIN if is_faint[i] else share)
-            if snr[i] > MARGIN + (levels[i] if is_faint[i] else unexplained[i] + share * weaker):
+            level = unexplained[i] + around * (FAINT_MARGIN if own < FAINT else share)
+            levels[i] = level + min(FAINT * source, MARGIN)
+            if snr[i] > MARGIN + (level if own < FAINT else unexplained[i] + share * weaker):
                 found = true[i] = True
     return levels

@@ -213,7 +213,7 @@ class RayFit:
         scanned = scanned._replace(sensitivity=scanned.sensitivity / unit)
         tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
         evidence, directions = posterior.evidence[alive], self._views.directions
-        distortion = distortion_levels(rays, snr, evidence, scanned, directions, self._length)
+        distortion = distortion_levels(rays, snr, evidence, scanned, directions, self._length, noise)
         return Fitted(arriving, snr, distortion, scanned, tap_energy, noise * unit, residual.shape[1]), is_shaped
 
     def _share(self, rays: Rays, coherence: np.ndarray) -> np.ndarray:
