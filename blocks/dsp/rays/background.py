@@ -24,7 +24,8 @@ EDGE_MARGIN = 0.7
 # an eighth of the way up the sorted levels, so it works while paths fill the other seven eighths.
 NOISE_DEVIATIONS, NOISE_START = 3.0, 8
 # With T samples in a burst, a ray is at most T times as strong as a background that holds it. Below this many
-# the two cannot be told apart, so the background is taken to be white in space too.
+# the two cannot be told apart, so the background is taken to be white in space too. So it is if a
+# covariance has fewer than the 2 d samples that estimate it to 3 dB (Reed, Mallett and Brennan, 1974).
 FEWEST_SAMPLES = 4
 # What a ray misses of a path 1/8 beamwidth away.
 LOADING = 0.05
@@ -112,7 +113,7 @@ class Background(NamedTuple):
         expected = leakage + self.noise * identity
         root, whiten, _ = factor(expected)
         relative, samples = whiten @ self.measured @ adjoint(whiten), self.bursts * self.length
-        if self.length < FEWEST_SAMPLES:
+        if self.length < FEWEST_SAMPLES or samples < 2 * len(identity):
             level = np.einsum("vii->v", relative).real / len(identity)
             level = np.where(level > 1 + NOISE_DEVIATIONS / np.sqrt(samples * len(identity)), level, 1)
             return Root(root * level[:, None, None] ** 0.5, whiten / level[:, None, None] ** 0.5, False)

@@ -164,8 +164,8 @@ class RayFit:
 
     @property
     def _evidence_scale(self) -> float:
-        """A window of very few bursts cannot give as much evidence."""
-        return min(sum(self._window.counts) / FEW_LOOKS, 1)
+        """A window of very few or very short bursts cannot give as much evidence."""
+        return min(sum(self._window.counts) / FEW_LOOKS, 1) * min(self._length / SETTLED, 1)
 
     @property
     def _surprise(self) -> float:

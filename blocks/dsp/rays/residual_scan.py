@@ -20,6 +20,9 @@ from scattermap.blocks.dsp.rays.waveforms import Waveforms
 # A waveform is scanned without its ends that are 25 dB below its peak. A sinc then loses 0.1 dB and is 18 samples
 # long however many subcarriers there are, so the scan's cost is linear in them.
 FAINTEST_END = 0.003
+# In a very short burst a ray takes most of the background in its own direction, which does not make it weaker.
+# Its SNR is counted as if the rays left at least this share.
+SHORT_KEPT = 0.5
 TINY = 1e-20
 
 
@@ -84,7 +87,7 @@ class ResidualScan:
         return Scanned(
             self._ratio,
             self._columns,
-            sensitivity=squares / mean / polarizations,
+            sensitivity=squares / mean / polarizations * np.maximum(SHORT_KEPT * whole / mean, 1),
             looks=bursts * np.maximum(mean**2 / squares, 1),
             background_to_noise=self._coverage / (noise * whole),
             kept=mean / whole,
