@@ -58,7 +58,7 @@ class GnuRadioSource(Source):
         name = f"GNU Radio at {params.address}"
         self._items = max(CHUNK_BYTES // (self._kind.size * channels), 1)
         self._stream = Reassembler(name, self._kind, channels, params.tags, self.counters, params.sample_rate)
-        self._silence = Silence(name, params.likely_cause(), is_fault=False)
+        self._silence = Silence(name, params.likely_cause())
         self._name, self._backlog = name, Backlog()
         self._link = Inbound(params.pattern, params.address, params.bind, params.key)
         self._opened_with = params

@@ -87,7 +87,7 @@ class Soapy(Source):
                 *(name, rate, params.sample_rate),
             )
         self._clock = ReadClock(name, rate, self.counters)
-        self._silence = Silence(name, _ABSENT, is_fault=True)
+        self._silence = Silence(name, _ABSENT)
         self._length = max(CHUNK_BYTES // (8 * len(self._channels)), 1)
         # The second half is for one more read, which shows whether a jump in time was real.
         self._buffer = np.empty((len(self._channels), 2 * self._length), np.complex64)
@@ -145,7 +145,7 @@ class Soapy(Source):
         if frames:
             self._silence.broken()
         else:
-            self._silence.likely_cause = _OVERFLOWING if readings[0].lost else _ABSENT
+            self._silence.known_cause = _OVERFLOWING if readings[0].lost else ""
             self.ended = self._silence.is_final(self.params.timeout_s, self.params.timeout_s)
         return frames or None
 

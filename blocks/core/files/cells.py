@@ -30,6 +30,9 @@ _UNIT = "|".join(sorted(map(re.escape, UNITS), key=len, reverse=True))
 _WITH_UNIT = re.compile(rf"(.*[\d.)])\s*({_UNIT})\.?", re.IGNORECASE)
 # What a spreadsheet leaves in a cell that has no value, in any language: #DIV/0!, #N/A, #WERT!, #NAME?, ####.
 _FAILED_CELL = re.compile(r"#[A-ZÀ-Ý¡¿][A-ZÀ-Ý/0_ ]*[!?]|#N/?[ADV]\b|#{3,}(?=\s*[,;\t]|$)|Err:\d+")
+_MISSING = ("n/a", "na", "null", "none", "-", "?", "error")
+# An empty row, Excel's note of the delimiter, and the rules and fences of Markdown.
+_DECORATION = re.compile(r'[\s,;|"]*|\s*(sep=|```).*|(?=.*(--|==))[\s|:=+-]*')
 
 
 class Row(NamedTuple):
@@ -66,7 +69,8 @@ def _number(cell: str) -> complex | None:
 
 def is_value(cell: str) -> bool:
     """Whether a cell was meant as a number, be it readable or not."""
-    return bool(quantity(cell) or _FAILED_CELL.match(cell) or re.match(r"[(=]?[+-]?\.?\d", cell))
+    has_failed = _FAILED_CELL.match(cell) or cell.lower() in _MISSING
+    return bool(quantity(cell) or has_failed or re.match(r"[(=]?[+-]?\.?\d", cell))
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -74,9 +78,7 @@ def read_rows(path: Path) -> list[Row]:
     text = unicodedata.normalize("NFKC", read_text(path, MAX_TEXT_BYTES))
     text = re.sub("[\u200b\ufeff\x1a]", "", text).replace("\u2212", "-").replace("\u2013", "-")
     lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"-:=+') and not line.lstrip().startswith(("sep=", "```"))
+        (number, line) for number, line in enumerate(text.split("\n"), 1) if not _DECORATION.fullmatch(line)
     ]
     delimiter = _delimiter([line for _, line in lines if not _is_comment(line)])
     try:
@@ -100,7 +102,9 @@ def read_rows(path: Path) -> list[Row]:
 
 def _is_comment(line: str) -> bool:
     line = line.strip()
-    return line.startswith(("#", "%")) and not (_FAILED_CELL.match(line) and line.strip("#"))
+    # A lone # is also the heading of a column of row numbers.
+    is_cell = re.match(r"#[,;]\D", line) or (_FAILED_CELL.match(line) and line.strip("#"))
+    return line.startswith(("#", "%")) and not is_cell
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -22,7 +22,7 @@ from scattermap.blocks.core.files.stored_array import StoredArray
 MAX_VALUES = 2**23
 
 _COUNTER = re.compile(r"|#|n|no|nr|id|idx|index|user|ue|ant|antenna|elem|element|port|ch|chan|channel|rx")
-_NOTES = re.compile(r"(note|comment|remark|name|label|description|serial|date|time)s?(_.*)?")
+_NOTES = re.compile(r"(.*_)?(note|comment|remark|name|label|description|serial|date|time)s?(_.*)?")
 
 
 class Column(NamedTuple):
@@ -52,7 +52,8 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def read_table(path: Path, variable: str = "") -> np.ndarray:
-    """(row, column) bare floats or complex numbers, without a first column that numbers the rows.
+    """(row, column) bare floats or complex numbers, without a first column whose heading says that it numbers
+    the rows.
 
     A vector is one row. Among several arrays in a file, the one called `variable` is taken, or else the
     only matrix.
@@ -60,9 +61,11 @@ def read_table(path: Path, variable: str = "") -> np.ndarray:
     if path.suffix.lower() in SUFFIXES:
         return _read_array(path, variable)
     columns = _read_text(path, lambda _: False, units=False)
-    is_headed = any(column.heading for column in columns)
-    is_counted = is_headed and len(columns) > 1 and columns[0].counts_rows
-    return np.column_stack([column.values for column in columns[is_counted:]])
+    if len(columns) < 2 or not any(column.heading for column in columns) or not _is_counter(columns[0].name):
+        return np.column_stack([column.values for column in columns])
+    order = np.argsort(columns[0].values.real)
+    is_numbering = columns[0]._replace(values=columns[0].values[order]).counts_rows
+    return np.column_stack([column.values for column in columns[1:]])[order if is_numbering else slice(None)]
 
 
 def read_columns(path: Path, is_known: Callable[[str], object], variable: str = "") -> list[Column]:
@@ -182,14 +185,27 @@ def _heading_and_rows(
         return top, rows[1:]
     # NumPy's savetxt writes the headings as a comment.
     fitting = [
-        row.cells
+        row
         for row in above
-        if not row.is_comment or (len(row.cells) == len(rows[0].cells) and any(map(is_known, row.cells)))
+        if not row.is_comment
+        or (
+            len(row.cells) == len(top)
+            and (any(map(is_known, row.cells)) or _is_counter(row.cells[0].lower()))
+        )
     ]
-    if len(fitting) > 1 and all(not cell or cell.strip("()[]").lower() in UNITS for cell in fitting[-1]):
-        names, units = fitting[-2:]
-        return [f"{name} {unit}".strip() for name, unit in zip_longest(names, units, fillvalue="")], rows
-    return fitting[-1] if fitting else [], rows
+    if len(fitting) < 2:
+        return fitting[0].cells if fitting else [], rows
+    names, below = fitting[-2].cells, fitting[-1].cells
+    if all(not cell or cell.strip("()[]").lower() in UNITS for cell in below):
+        return [f"{name} {unit}".strip() for name, unit in zip_longest(names, below, fillvalue="")], rows
+    # A row of text under the headings is a row that went wrong.
+    if (
+        len(names) == len(top) > 1
+        and all(map(is_known, names))
+        and not any(map(is_known, filter(None, below)))
+    ):
+        return names, [fitting[-1], *rows]
+    return below, rows
 
 
 def _is_data(cells: list[str], usual_width: int) -> bool:

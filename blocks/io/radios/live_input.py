@@ -61,12 +61,11 @@ class Timeline:
 
 
 class Silence:
-    """Says why a peer may be silent: first in passing, and as an error if it never speaks."""
+    """Says why a peer may be silent: in a note, and as an error if it never speaks."""
 
-    def __init__(self, peer: str, likely_cause: str, is_fault: bool) -> None:
-        """`is_fault` is false for a peer that has no other way than silence to end its stream."""
-        self._peer, self.likely_cause = peer, likely_cause
-        self._level = logging.WARNING if is_fault else logging.INFO
+    def __init__(self, peer: str, likely_cause: str) -> None:
+        self._peer, self._likely_cause = peer, likely_cause
+        self.known_cause = ""
         self._since = time.monotonic()
         self._heard = self._told = False
 
@@ -78,17 +77,16 @@ class Silence:
         seconds = time.monotonic() - self._since
         expired = 0 < (end_after_s if self._heard else timeout_s) <= seconds
         if expired and not self._heard:
-            raise RunError(f"no samples came from {self._peer} in {timeout_s:g} s: {self.likely_cause}")
-        if expired:
-            log.log(
-                self._level, "%s has been silent for %g s, so the stream has ended", self._peer, end_after_s
-            )
+            cause = self.known_cause or self._likely_cause
+            raise RunError(f"no samples came from {self._peer} in {timeout_s:g} s: {cause}")
+        if expired and self.known_cause:
+            log.warning("%s gave no samples for %g s: %s", self._peer, end_after_s, self.known_cause)
+        elif expired:
+            log.info("%s has been silent for %g s, so the stream has ended", self._peer, end_after_s)
         elif seconds > PATIENCE_S and not self._told:
             self._told = True
-            is_stall = self._heard and self._level == logging.INFO
-            cause = "it has stopped or stalled" if is_stall else self.likely_cause
-            level = self._level if self._heard else logging.INFO
-            log.log(level, "no samples from %s for %g s: %s", self._peer, PATIENCE_S, cause)
+            cause = self.known_cause or ("it has stopped or stalled" if self._heard else self._likely_cause)
+            log.info("no samples from %s for %g s: %s", self._peer, PATIENCE_S, cause)
         return expired
 
 

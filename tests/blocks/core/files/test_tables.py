@@ -43,6 +43,7 @@ def test_a_first_row_that_counts_is_kept(tmp_path):
         ("x,y\n0,1 mm\n0,1 cm\n", "line 3.*in cm.*in mm"),
         ("x,y\n0,1,2\n0,1,2\n", "3 values.*2 headings"),
         ("x,y\n0,nan\n", "NaN"),
+        ("x,y\nlost,lost\n0,1\n", "line 2, column 1"),
         ("x,X\n0,1\n", "two columns"),
     ],
 )
