@@ -8,7 +8,7 @@ from streams import chunked, drive, error_db
 from scattermap.blocks import Bursts, InputError, Samples, System
 from scattermap.blocks.dsp.array.skew import channel_delays
 from scattermap.blocks.frontend.calibrator import Calibrator
-from scattermap.flowgraphs.engine.net import messages
+from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
 SYSTEM = System(antennas=4, chains=2, spacing=0.4)
 GAINS = np.array([1, 2j, -0.5, 1 - 1j])
@@ -230,7 +230,7 @@ def test_the_gains_outlive_the_process_and_a_change_of_where_to_save(tmp_path):
     first, frame = calibrated(), Samples(sample_index=500, samples=[GAINS], carrier_hz=2e9)
     first.retune(save=str(tmp_path / "gains.csv"))
     second = Calibrator(SYSTEM, angle_deg=25, samples=500)
-    second.checkpoint = messages.unpack(messages.pack(first.checkpoint))
+    second.checkpoint = unpack(pack(first.checkpoint))
     assert np.array_equal(drive(second, [frame])[0].samples, first.process(frame)[0].samples)
     assert (tmp_path / "gains.csv").exists()
 
