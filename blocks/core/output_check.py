@@ -31,6 +31,7 @@ _FINITE = (
     Symbols,
 )
 _FINITE_IN_PATHS = ("azimuth_deg", "elevation_deg", "delay", "power")
+_INTEGERS = (int, np.integer)
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +49,7 @@ class OutputCheck:
         `cause` is the frame that it answers, if the block holds no others that it could answer.
         """
         port = self._ports.get(type(frame)) or self._port_of_subclass(frame)
-        if not isinstance(frame.sweep, int | np.integer) or not isinstance(
-            frame.sample_index, int | np.integer
-        ):
+        if not isinstance(frame.sweep, _INTEGERS) or not isinstance(frame.sample_index, _INTEGERS):
             raise InputError(f"{type(frame).__name__}.sweep and sample_index must be integers: {frame.stamp}")
         if isinstance(frame, Score):
             self._check_score(frame)
@@ -61,7 +60,8 @@ class OutputCheck:
                 _check_finite(frame)
             if not isinstance(frame, Samples):
                 self._check_stamp(frame, port, cause)
-                self._check_counts(frame, cause)
+                if not isinstance(frame, Bursts):
+                    self._check_counts(frame, cause)
         return port
 
     def _port_of_subclass(self, frame: Any) -> str | None:
@@ -105,8 +105,8 @@ class OutputCheck:
             self._warn(
                 f"{type(frame).__name__}.noise_power is {frame.noise_power:g}; later blocks divide by it"
             )
-        is_answer = isinstance(cause, FastBursts | ChannelEstimates) and cause.sweep == frame.sweep
-        if cause and is_answer and isinstance(frame, ChannelEstimates | Symbols):
+        is_answer = isinstance(cause, (FastBursts, ChannelEstimates)) and cause.sweep == frame.sweep
+        if cause and is_answer and isinstance(frame, (ChannelEstimates, Symbols)):
             _check_size(frame, "burst", axis_sizes(cause)["burst"], "the frame that it answers has")
 
     def _check_score(self, score: Score) -> None:

@@ -128,7 +128,7 @@ def prepare(kind: Any) -> None:
 def size_of(frame: Frame) -> int:
     """Bytes in the frame's arrays, nested frames included."""
     size = 0
-    for value in contents(frame)[1].values():
+    for value in (contents(frame)[1] if _FOREIGN else vars(frame)).values():
         if isinstance(value, np.ndarray):
             size += value.nbytes
         elif isinstance(value, Frame):
@@ -149,10 +149,10 @@ def contents(frame: Frame) -> tuple[list[str], dict[str, Any]]:
 
 def known_kinds(base: type[Frame] = Frame) -> dict[str, type[Frame]]:
     """`base` and its subclasses that are already imported, by name."""
-    kinds: dict[str, type[Frame]] = {}
-    for subclass in base.__subclasses__():
-        kinds |= known_kinds(subclass)
-    return kinds | {base.__name__: base}
+    kinds = [base]
+    for kind in kinds:
+        kinds += reversed(kind.__subclasses__())
+    return {kind.__name__: kind for kind in reversed(kinds)}
 
 
 def _plain(value: Any) -> Any:

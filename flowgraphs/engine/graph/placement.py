@@ -15,6 +15,7 @@ MAIN = "main"
 MAX_PROCESSES = 128
 FRAMES_IN_QUEUE = 4
 CHUNKS_IN_QUEUE = 64
+MOST_FRAMES_IN_QUEUE = 32
 
 _ADDRESS = re.compile(r"([A-Za-z0-9][\w.-]*):([0-9]{1,5})")
 
@@ -37,7 +38,9 @@ class Link:
     sender: str
     receiver: str
     drops: bool
-    max_frames: int
+    frames: int
+    most_frames: int
+    """The queue may grow to this while its reader is quick."""
     max_bytes: int
 
 
@@ -86,7 +89,9 @@ def make_layout(graph: Description, blocks: Mapping[str, Block]) -> Layout:
         is_stream = issubclass(blocks[edge.source].outputs[edge.output], Samples)
         is_short = edge.source in {*skipping, *behind} and edge.input not in blocks[edge.target].feedback
         frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else 1 if is_short else FRAMES_IN_QUEUE)
-        bounds = edge.queue.overflow == "drop", frames, int(edge.queue.megabytes * 2**20)
+        drops = edge.queue.overflow == "drop"
+        most = frames if edge.queue.frames or is_short or drops else max(frames, MOST_FRAMES_IN_QUEUE)
+        bounds = drops, frames, most, int(edge.queue.megabytes * 2**20)
         for sender in instances[edge.source]:
             for receiver in instances[edge.target]:
                 links.append(Link(len(links), number, sender.name, receiver.name, *bounds))

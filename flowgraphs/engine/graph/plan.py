@@ -75,7 +75,9 @@ def _plan(graph: AnyGraph, built: Mapping[str, Block], warnings: list[str]) -> P
         for reader in readers if isinstance(block, Source) and block.live else ():
             reader.live_input = True
     for name, block in blocks.items():
-        block.reader_keeps_up = any(blocks[n].keeps_up for n in wiring.downstream(blocks, graph.edges, [name]))
+        block.reader_keeps_up = any(
+            blocks[n].keeps_up for n in wiring.downstream(blocks, graph.edges, [name])
+        )
     return Plan(graph, system, run, blocks, make_layout(graph, blocks), warnings)
 
 

@@ -26,20 +26,20 @@ def make_memory(links: int) -> int | None:
 
 class Region:
     def __init__(self, descriptor: int, link: int, sent: int) -> None:
-        """An earlier process has `sent` frames, which may lie anywhere in the region until they are settled."""
+        """The frames that an earlier process has `sent` may lie anywhere until they are settled."""
         self._memory = mmap.mmap(descriptor, REGION_BYTES, offset=link * REGION_BYTES)
-        self._view = memoryview(self._memory)
+        self.view = memoryview(self._memory)
         self._used = [(0, REGION_BYTES, sent - 1)] if sent else []
 
-    def write(self, sequence: int, arrays: Sequence[np.ndarray], size: int) -> int | None:
-        """Where the arrays begin, or None if there is no room. Low places go first, as they are in cache."""
+    def write(self, sequence: int, arrays: Sequence[np.ndarray], size: int) -> int:
+        """Where the arrays begin, or -1 if there is no room. Low places go first, as they are in cache."""
         start = 0
         for first, end, _ in self._used:
             if start + size <= first:
                 break
             start = end
         if not size or start + size > REGION_BYTES:
-            return None
+            return -1
         insort(self._used, (start, start + size, sequence))
         self._memory.seek(start)
         for array in arrays:
@@ -48,6 +48,3 @@ class Region:
 
     def free(self, settled: int) -> None:
         self._used = [each for each in self._used if each[2] >= settled]
-
-    def read(self, start: int, sizes: Sequence[int]) -> list[bytearray]:
-        return [bytearray(self._view[start : (start := start + size)]) for size in sizes]

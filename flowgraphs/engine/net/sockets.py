@@ -1,9 +1,9 @@
 """ZeroMQ sockets: ipc within a machine, and tcp with CURVE between machines."""
 
 import socket as stdlib_socket
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import zmq
 
@@ -22,6 +22,8 @@ MAX_BATCH = 256
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
+Socket: TypeAlias = "zmq.Socket[bytes]"
+
 
 class Network:
     """Makes the sockets of one process, and closes them."""
@@ -29,7 +31,7 @@ class Network:
     def __init__(self, keys: Keys | None) -> None:
         self._context = zmq.Context()
         self._keys = keys
-        self._sockets: list[zmq.Socket[bytes]] = []
+        self._sockets: list[Socket] = []
         self._authenticator: Any = None
 
     def __enter__(self) -> Self:
@@ -42,7 +44,7 @@ class Network:
             self._authenticator.stop()
         self._context.term()
 
-    def listen(self, path: Path, address: Address | None, max_bytes: int = -1) -> "zmq.Socket[bytes]":
+    def listen(self, path: Path, address: Address | None, max_bytes: int = -1) -> Socket:
         """A ROUTER at `path`, and also at `address` for peers that hold the key."""
         router = self._socket(zmq.ROUTER)
         router.maxmsgsize = max_bytes
@@ -59,7 +61,7 @@ class Network:
                 raise cannot_listen(address, error) from None
         return router
 
-    def call(self, peer: Path | Address, **options: int) -> "zmq.Socket[bytes]":
+    def call(self, peer: Path | Address, **options: int) -> Socket:
         """A DEALER that keeps trying to reach `peer`."""
         dealer = self._socket(zmq.DEALER)
         dealer.reconnect_ivl = RECONNECT_MS
@@ -77,7 +79,7 @@ class Network:
         dealer.connect(f"tcp://{peer.host}:{peer.port}")
         return dealer
 
-    def _socket(self, kind: int) -> "zmq.Socket[bytes]":
+    def _socket(self, kind: int) -> Socket:
         made = self._context.socket(kind)
         made.linger = 0
         self._sockets.append(made)
@@ -99,7 +101,7 @@ class _OneKey:
         return key == self._public_key
 
 
-def _watch_link(link: "zmq.Socket[bytes]") -> None:
+def _watch_link(link: Socket) -> None:
     """A dead link is dropped and dialled again, as TCP alone would retry ever more rarely."""
     link.heartbeat_ivl, link.heartbeat_timeout, link.handshake_ivl = HEARTBEAT_MS, LINK_DEAD_MS, LINK_DEAD_MS
 
@@ -109,18 +111,17 @@ def cannot_listen(address: Address, error: OSError | zmq.ZMQError) -> InputError
     return InputError(f"hosts: cannot listen on {address.host}:{address.port}: {cause}")
 
 
-def try_send(link: "zmq.Socket[bytes]", parts: Sequence[Any]) -> bool:
+def try_send(link: Socket, *parts: Any) -> bool:
     """Never waits, and does not copy large buffers. False if the message could not be queued."""
     try:
-        for part in parts[:-1]:
-            link.send(part, _MORE, copy=False)
-        link.send(parts[-1], _NOBLOCK, copy=False)
+        for left, part in enumerate(parts, 1 - len(parts)):
+            link.send(part, _MORE if left else _NOBLOCK, copy=len(part) < zmq.COPY_THRESHOLD)
     except zmq.Again:
         return False
     return True
 
 
-def waiting(link: "zmq.Socket[bytes]") -> Iterator[list[zmq.Frame]]:
+def waiting(link: Socket) -> Iterator[list[zmq.Frame]]:
     """The messages that have arrived, without copying them."""
     for _ in range(MAX_BATCH):
         if not link.get(_EVENTS) & _POLLIN:  # type: ignore[operator]

@@ -16,7 +16,7 @@ QUEUED_MESSAGES = 64
 
 
 class SupervisorLink:
-    """Nothing is acknowledged: what must arrive is repeated, and the supervisor counts the scores it misses."""
+    """Nothing is acknowledged: what must arrive is repeated, and the supervisor counts missing scores."""
 
     def __init__(self, network: Network, supervisor: Path | Address, sender: str, run: int | None) -> None:
         self.socket = network.call(supervisor, immediate=1, sndhwm=QUEUED_MESSAGES)
@@ -34,7 +34,7 @@ class SupervisorLink:
 
     def flush(self) -> bool:
         """Send what the link has room for. True if nothing is left; else its owner should post no more."""
-        while self._unsent and try_send(self.socket, [self._unsent[0]]):
+        while self._unsent and try_send(self.socket, self._unsent[0]):
             self._unsent.popleft()
         return not self._unsent
 

@@ -1,62 +1,76 @@
 """Carries the links that leave a process. docs/wire-format.md gives the messages."""
 
-import logging
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import struct
+from collections.abc import Iterator
+from time import monotonic
 from typing import Any
 
-import numpy as np
 import zmq
 
 from scattermap.blocks import Frame, InputError
-from scattermap.blocks.core import wire
-from scattermap.flowgraphs.engine.graph.placement import Address, Link
+from scattermap.blocks.core.wire import as_bytes
+from scattermap.blocks.core.wire_series import Decoder, Encoder
+from scattermap.flowgraphs.engine.graph.placement import Link
 from scattermap.flowgraphs.engine.net.shared_memory import Region
-from scattermap.flowgraphs.engine.net.sockets import Network, try_send, waiting
+from scattermap.flowgraphs.engine.net.sockets import Socket, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
 from scattermap.flowgraphs.engine.runtime.links import Inlet, Outlet
 
-MAX_COUNT = 2**62
-MAX_BATCH = 8
+# run, link, signal, sequence, turn, batch, place in shared memory, sweep, sample index
+ENVELOPE = struct.Struct("<9q")
+FRAME, MARK, END = range(3)
+# A queue that may grow holds what its reader takes in this time, which is ten trips of an acknowledgement.
+# The reader's pace is measured over ten times as long.
+QUEUE_S = 0.002
 
 
 class SocketOutlet(Outlet):
     """A frame that cannot be queued is not sent; the receiver then counts it as lost."""
 
-    def __init__(
-        self, link: Link, counts: LinkCounts, dealer: "zmq.Socket[bytes]", run: int, region: Region | None
-    ):
+    def __init__(self, link: Link, counts: LinkCounts, run: int, dealer: Socket, memory: int | None) -> None:
         super().__init__(link, counts)
-        self.dealer, self._region, self._envelope = dealer, region, {"run": run, "link": link.number}
-        self._marked = self._reminded = -1
+        self.dealer, self._address, self._encoder = dealer, (run, link.number), Encoder()
+        self._region = Region(memory, link.number, counts.frames) if memory else None
+        self._marked = self._reminded = self._batch = -1
+        self._paced = monotonic(), self.settled
         self.is_awaited = False
         """The block waits for room here, so an acknowledgement is worth waking for."""
 
-    def carry(self, sequence: int, frame: Frame) -> None:
-        arrays: list[np.ndarray] = []
-        header = wire.describe(frame, arrays)
-        if self._region and (start := self._region.write(sequence, arrays, self._sizes[-1])) is not None:
-            header["shared"], arrays = (start, [each.nbytes for each in arrays]), []
-        first = wire.pack_header(sequence=sequence, turn=self.turn, **self._envelope, **header)
-        try_send(self.dealer, [first, *map(wire.as_bytes, arrays)])
+    def carry(self, sequence: int, frame: Frame, size: int) -> None:
+        header, arrays = self._encoder.encode(frame)
+        place = self._region.write(sequence, arrays, size) if self._region else -1
+        # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
+        self._batch = (
+            1 if self.link.drops else min(self.depth + 1, self.link.max_bytes // (size + 1) // 2) // 2
+        )
+        numbers = sequence, self.turn, self._batch, place, frame.sweep, frame.sample_index
+        first = ENVELOPE.pack(*self._address, FRAME, *numbers) + header
+        try_send(self.dealer, first, *map(as_bytes, arrays if place < 0 else ()))
 
     def mark(self) -> None:
-        self._marked = self.counts.frames
-        keys = {"signal": "end" if self.ended else "mark", "sequence": self.counts.frames, "turn": self.turn}
-        try_send(self.dealer, [wire.pack_header(**keys, **self._envelope)])
+        self._marked, signal = self.counts.frames, END if self.ended else MARK
+        try_send(self.dealer, ENVELOPE.pack(*self._address, signal, self._marked, self.turn, 0, 0, 0, 0))
 
     def has_room(self, size: int) -> bool:
         has_room = super().has_room(size)
         self.is_awaited = not has_room and not self.link.drops
-        if not has_room and len(self._sizes) < self.link.max_frames and self._marked != self.counts.frames:
-            self.mark()  # Full by bytes, with perhaps too few frames for the receiver to acknowledge unasked.
+        if (
+            not has_room
+            and self.counts.frames - self.settled < self._batch
+            and self._marked != self.counts.frames
+        ):
+            self.mark()  # The receiver has too few frames to acknowledge them unasked.
         return has_room
 
     def refresh(self) -> None:
-        for (header,) in waiting(self.dealer):
-            self.acknowledge(position := _count(wire.read_header(header), "sequence"))
+        for (position,) in waiting(self.dealer):
+            self.acknowledge(settled := int.from_bytes(position, "little"))
             if self._region:
-                self._region.free(position)
+                self._region.free(settled)
+        if (span_s := monotonic() - self._paced[0]) > 10 * QUEUE_S:
+            taken = int((self.settled - self._paced[1]) * QUEUE_S / span_s)
+            self.depth = min(max(taken, self.link.frames), self.link.most_frames)
+            self._paced = monotonic(), self.settled
 
     def remind(self) -> None:
         """Repeat the position if the link has not moved, in case something was lost on it."""
@@ -67,86 +81,59 @@ class SocketOutlet(Outlet):
 
 
 class SocketInlet(Inlet):
-    def __init__(
-        self,
-        link: Link,
-        counts: LinkCounts,
-        router: "zmq.Socket[bytes]",
-        kind: type[Frame],
-        region: Region | None,
-    ):
+    def __init__(self, link: Link, counts: LinkCounts, kind: type[Frame], router: Socket, memory: int | None):
         super().__init__(link, counts)
-        self._router, self._kind, self._region = router, kind, region
-        # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
-        self._batch = 1 if link.drops else min((link.max_frames + 1) // 2, MAX_BATCH)
-        self._acknowledged = self._asked = self.arrived
-        wire.prepare(kind)
+        self._router, self._decoder = router, Decoder(kind)
+        self._region = Region(memory, link.number, 0) if memory else None
+        self._acknowledged = self._asked = self._batch = self.arrived
 
-    def deliver(self, peer: Any, header: dict[str, Any], buffers: list[Any]) -> None:
-        self._peer, sequence, turn = peer, _count(header, "sequence"), _count(header, "turn")
-        if "signal" in header:
+    def deliver(self, peer: Any, numbers: list[int], header: bytes, buffers: Any) -> None:
+        self._peer, (signal, sequence, turn, batch, place, sweep, sample_index) = peer, numbers
+        if signal == FRAME:
+            buffers = self._region.view[place:] if self._region and place >= 0 else buffers
+            frame = self._decoder.decode(header, {"sweep": sweep, "sample_index": sample_index}, buffers)
+            self._batch = batch
+            self.carry(sequence, turn, frame)
+        else:
             self._asked = max(sequence, self.arrived)
-            self.mark(sequence, turn, header["signal"] == "end")
-            return
-        if self._region and "shared" in header:
-            buffers = self._region.read(*header["shared"])
-        self.carry(sequence, turn, wire.decode_body(header, buffers, self._kind))
+            self.mark(sequence, turn, signal == END)
 
     def settle(self, handled: int) -> None:
         super().settle(handled)
         settled = self.counts.frames
         if settled <= self._asked or settled - self._acknowledged >= self._batch:
             self._acknowledged = settled
-            try_send(self._router, [self._peer, wire.pack_header(signal="ack", sequence=settled)])
+            try_send(self._router, self._peer, settled.to_bytes(8, "little"))
 
 
 class Transport:
-    """`peers` gives the process at the other end of each link: its number on this machine, or its address."""
+    """Makes the ends of a process's links. `memory` has the shared memory of each link that has any."""
 
-    def __init__(
-        self, network: Network, run: int, folder: Path, memory: int | None, peers: Mapping[int, Any], router: "zmq.Socket[bytes]"
-    ) -> None:  # fmt: skip
-        self._network, self._run, self._folder, self._memory = network, run, folder, memory
-        self._peers, self.router = peers, router
+    def __init__(self, run: int, router: Socket, dealers: dict[int, Socket], memory: dict[int, int | None]):
+        self._run, self.router, self._dealers, self._memory = run, router, dealers, memory
         self.outlets: list[SocketOutlet] = []
         self._inlets: dict[int, SocketInlet] = {}
-        self._has_warned = False
 
     def outlet(self, link: Link, counts: LinkCounts) -> Outlet:
-        peer = self._peers[link.number]
-        dealer = self._network.call(self._folder / f"{peer}.in" if isinstance(peer, int) else Address(*peer))
-        self.outlets.append(SocketOutlet(link, counts, dealer, self._run, self._region(link, counts.frames)))
+        dealer, memory = self._dealers[link.number], self._memory.get(link.number)
+        self.outlets.append(SocketOutlet(link, counts, self._run, dealer, memory))
         return self.outlets[-1]
 
     def inlet(self, link: Link, counts: LinkCounts, kind: type[Frame]) -> Inlet:
-        self._inlets[link.number] = SocketInlet(link, counts, self.router, kind, self._region(link, 0))
+        self._inlets[link.number] = SocketInlet(
+            link, counts, kind, self.router, self._memory.get(link.number)
+        )
         return self._inlets[link.number]
 
-    def read(self) -> Iterator[str]:
-        """Queue the frames that have come. Yields the receiver of each malformed message."""
+    def read(self) -> Iterator[tuple[str, InputError]]:
+        """Queue the frames that have come. Yields the receiver of each malformed message, and the fault."""
         for peer, first, *buffers in waiting(self.router):
-            inlet = None
+            message = first.bytes.ljust(ENVELOPE.size, b"\xff")
+            run, link, *numbers = ENVELOPE.unpack_from(message)
             try:
-                header = wire.read_header(first)
-                inlet = self._inlets.get(_count(header, "link"))
-                if inlet is None or header.get("run") != self._run:
+                if run != self._run or link not in self._inlets:
                     raise InputError("malformed frame: it is for another link or run")
-                inlet.deliver(peer, header, buffers)
+                self._inlets[link].deliver(peer, numbers, message[ENVELOPE.size :], buffers)
             except InputError as error:
-                yield (name := (inlet or next(iter(self._inlets.values()))).link.receiver)
-                if not self._has_warned:
-                    self._has_warned = True
-                    logging.getLogger(__name__).warning(
-                        "%s: skipped a message (more are only counted): %s", name, error
-                    )
-
-    def _region(self, link: Link, sent: int) -> Region | None:
-        is_near = isinstance(self._peers[link.number], int)
-        return Region(self._memory, link.number, sent) if is_near and self._memory is not None else None
-
-
-def _count(header: dict[str, Any], key: str) -> int:
-    value = header.get(key)
-    if type(value) is not int or not 0 <= value < MAX_COUNT:
-        raise InputError(f"malformed frame: {key} is not a count")
-    return value
+                if inlet := self._inlets.get(link) or next(iter(self._inlets.values()), None):
+                    yield inlet.link.receiver, error

@@ -54,7 +54,7 @@ class Emitter:
             if tapped == port and count and room > 0:
                 self._context.post(Answer(request, frame))
                 self._taps[request] = tapped, count - 1, room - size
-        if isinstance(frame, Score | Event):
+        if isinstance(frame, (Score, Event)):
             counts.reported += 1
             self._context.post(Output(self._name, None, frame))
         self.keep(port, frame)
@@ -95,7 +95,7 @@ class Emitter:
 
     def keep(self, port: str | None, frame: Frame) -> None:
         """Hold on to `frame` for the watchers and the summary."""
-        if port is not None and not isinstance(frame, Bursts | Samples | Score | Event):
+        if port is not None and not isinstance(frame, (Bursts, Samples, Score, Event)):
             is_first = port not in self._recent
             recent = self._recent.setdefault(port, deque(maxlen=KEPT_FRAMES))
             if size_of(frame) * KEPT_FRAMES > KEPT_BYTES:

@@ -67,10 +67,10 @@ class Outlet(ABC):
         self.link, self.counts = link, counts
         self.turn, self.ended = 0, False
         self._sizes: deque[int] = deque()
-        self._bytes = 0
+        self._bytes, self.depth = 0, link.frames
 
     @abstractmethod
-    def carry(self, sequence: int, frame: Frame) -> None: ...
+    def carry(self, sequence: int, frame: Frame, size: int) -> None: ...
 
     @abstractmethod
     def mark(self) -> None: ...
@@ -97,14 +97,14 @@ class Outlet(ABC):
         self._sizes.append(size)
         self._bytes += size
         self.counts.frames += 1
-        self.carry(self.counts.frames - 1, frame)
+        self.carry(self.counts.frames - 1, frame, size)
 
     def report(self) -> LinkReport:
         return LinkReport(self.counts.frames, self.turn, self.ended, self.settled, self.counts.missing)
 
     def _fits(self, size: int) -> bool:
         waiting = len(self._sizes)
-        return not waiting or (waiting < self.link.max_frames and self._bytes + size <= self.link.max_bytes)
+        return not waiting or (waiting < self.depth and self._bytes + size <= self.link.max_bytes)
 
 
 class LocalOutlet(Outlet):
@@ -114,7 +114,7 @@ class LocalOutlet(Outlet):
         super().__init__(inlet.link, counts)
         self._inlet = inlet
 
-    def carry(self, sequence: int, frame: Frame) -> None:
+    def carry(self, sequence: int, frame: Frame, size: int) -> None:
         self._inlet.carry(sequence, self.turn, frame)
 
     def mark(self) -> None:

@@ -99,7 +99,7 @@ class ProcessRunner(Supervisor):
     def _tell(self, process: str, order: Message) -> None:
         if process in self._workers:
             order = self._hosts.relocated(order, self.plan.layout.processes[process])
-            try_send(self._router, [self._workers[process][1], pack(order)])
+            try_send(self._router, self._workers[process][1], pack(order))
 
     def _read(self, address: bytes, data: zmq.Frame) -> None:
         try:

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import zmq
-
 from scattermap.blocks import RunError
 from scattermap.flowgraphs.engine.graph.placement import MAIN
 from scattermap.flowgraphs.engine.graph.plan import Plan
-from scattermap.flowgraphs.engine.net.sockets import try_send
+from scattermap.flowgraphs.engine.net.sockets import Socket, try_send
 from scattermap.flowgraphs.engine.runtime.packing import Message, pack
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
 
@@ -41,7 +39,7 @@ class _Host:
 
 
 class RemoteHosts:
-    def __init__(self, plan: Plan, run: int, router: "zmq.Socket[bytes]") -> None:
+    def __init__(self, plan: Plan, run: int, router: Socket) -> None:
         self._run, self._router, self._timeout_s = run, router, plan.run.link_timeout_s
         self._folder = plan.graph.path and f"{plan.graph.path.parent}{os.sep}"
         self._hosts = {name: _Host() for name in plan.layout.processes.values() if name != MAIN}
@@ -54,7 +52,7 @@ class RemoteHosts:
     def hear(self, plan: Plan, name: str, address: bytes, run: int | None, report: HostReport) -> None:
         if (host := self._hosts.get(name)) is None or run not in (None, self._run):
             reason = "another run has taken its place" if host else f"it has no blocks for the host '{name}'"
-            try_send(self._router, [address, pack(HostReply(True, reason))])
+            try_send(self._router, address, pack(HostReply(True, reason)))
             return
         if host.silent_s > SILENT_S and host.address:
             log.warning("host '%s' is back", name)
@@ -63,7 +61,7 @@ class RemoteHosts:
             raise RunError(f"on host '{name}', {report.failure}")
         self.restarts |= Counter(report.restarts)
         reply = HostReply() if run else self.relocated(HostJob.of(plan, name, self._run), name)
-        try_send(self._router, [address, pack(reply)])
+        try_send(self._router, address, pack(reply))
 
     def look(self, tick_s: float) -> None:
         for name, host in self._hosts.items():
@@ -80,7 +78,7 @@ class RemoteHosts:
         for host in self._hosts.values():
             if host.address:
                 self._router.linger = FAREWELL_MS
-                try_send(self._router, [host.address, pack(HostReply(True, failure))])
+                try_send(self._router, host.address, pack(HostReply(True, failure)))
 
     def relocated(self, value: Any, name: str) -> Any:
         """`value` with each path in the flowgraph's folder moved to that folder on the host `name`."""

@@ -28,7 +28,7 @@ from scattermap.flowgraphs.engine.net.sockets import Network
 from scattermap.flowgraphs.engine.net.supervisor_link import SupervisorLink
 from scattermap.flowgraphs.engine.net.transport import Transport
 from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import CountsFile
+from scattermap.flowgraphs.engine.runtime.counts import CountsFile, NodeCounts
 from scattermap.flowgraphs.engine.runtime.messages import Failure, Log, RunState
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
 from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
@@ -88,8 +88,11 @@ class Worker(logging.Handler):
         router = self._network.listen(
             self._folder / f"{launch.number}.in", address, max_bytes + MAX_HEADER_BYTES
         )
+        peers = {link: self._peer(peer) for link, peer in assignment.peers.items()}
+        sent = [link.number for link in job.links if link.receiver not in job.roles]
+        memory = {link: launch.memory for link, peer in peers.items() if isinstance(peer, Path)}
         transport = Transport(
-            self._network, launch.run, self._folder, launch.memory, assignment.peers, router
+            launch.run, router, {each: self._network.call(peers[each]) for each in sent}, memory
         )
         state, heartbeat = RunState(run.pace), self._counts.heartbeat
         context = Context(
@@ -106,6 +109,9 @@ class Worker(logging.Handler):
         gc.freeze()
         gc.enable()
         return scheduler, transport
+
+    def _peer(self, peer: Any) -> Path | Address:
+        return self._folder / f"{peer}.in" if isinstance(peer, int) else Address(*peer)
 
     def _serve(self, scheduler: Scheduler, transport: Transport) -> None:
         was_done, poll_due = False, 0.0
@@ -125,8 +131,8 @@ class Worker(logging.Handler):
             pause_s = 0 if moved else scheduler.idle_s() if is_clear else BUSY_POLL_S
             for socket in self._wait([transport.router, *full], pause_s):
                 if socket is transport.router:
-                    for name in transport.read():
-                        scheduler.nodes[name].counts.malformed += 1
+                    for name, error in transport.read():
+                        _skip(name, scheduler.nodes[name].counts, error)
                 elif socket in full:
                     full[socket].refresh()
                 else:
@@ -147,6 +153,14 @@ class Worker(logging.Handler):
         if _STDIN in ready:
             sys.exit()
         return ready
+
+
+def _skip(name: str, counts: NodeCounts, error: InputError) -> None:
+    if not counts.malformed:
+        logging.getLogger("scattermap").warning(
+            "%s: skipped a message (more are only counted): %s", name, error
+        )
+    counts.malformed += 1
 
 
 def _watch(heartbeat: Heartbeat) -> None:
