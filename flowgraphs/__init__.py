@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from scattermap.blocks.catalog import available_blocks, find_block
     from scattermap.flowgraphs.acquisition.job import acquire
     from scattermap.flowgraphs.acquisition.result import Result
     from scattermap.flowgraphs.engine.control.chain import Chain
     from scattermap.flowgraphs.engine.control.remote import Remote, connect
     from scattermap.flowgraphs.engine.control.running import run, start
-    from scattermap.flowgraphs.engine.graph.catalog import available_blocks, find_block, shipped_flowgraphs
+    from scattermap.flowgraphs.engine.graph.catalog import shipped_flowgraphs
     from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
     from scattermap.flowgraphs.engine.runtime.messages import Change
     from scattermap.flowgraphs.engine.supervision.summary import Summary
@@ -32,22 +33,23 @@ __all__ = [
 
 # Each name is imported on first use, because every worker imports this package and needs none of them.
 _HOMES = {
-    "acquisition.job": ("acquire",),
-    "engine.graph.catalog": ("available_blocks", "find_block", "shipped_flowgraphs"),
-    "engine.control.chain": ("Chain",),
-    "engine.runtime.messages": ("Change",),
-    "engine.graph.flowgraph": ("Flowgraph",),
-    "engine.control.remote": ("Remote", "connect"),
-    "engine.control.running": ("run", "start"),
-    "engine.supervision.summary": ("Summary",),
-    "acquisition.result": ("Result",),
+    "flowgraphs.acquisition.job": ("acquire",),
+    "flowgraphs.engine.graph.catalog": ("shipped_flowgraphs",),
+    "blocks.catalog": ("available_blocks", "find_block"),
+    "flowgraphs.engine.control.chain": ("Chain",),
+    "flowgraphs.engine.runtime.messages": ("Change",),
+    "flowgraphs.engine.graph.flowgraph": ("Flowgraph",),
+    "flowgraphs.engine.control.remote": ("Remote", "connect"),
+    "flowgraphs.engine.control.running": ("run", "start"),
+    "flowgraphs.engine.supervision.summary": ("Summary",),
+    "flowgraphs.acquisition.result": ("Result",),
 }
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+            return getattr(import_module(f"scattermap.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -15,13 +15,14 @@ from scattermap.blocks import (
 )
 from scattermap.blocks.core.files.atomic import replacing
 from scattermap.flowgraphs import Result, Summary
+from scattermap.tools.terminal import final_object
 
 
 def save(folder: Path, system: System, summary: Summary) -> dict[str, Path]:
     """Write the summary and, if the run completed a sweep, its last result and picture. Gives their paths."""
     paths = {"summary": folder / "summary.json"}
     with replacing(paths["summary"]) as scratch:
-        scratch.write_text(json.dumps(summary.as_dict(), indent=2) + "\n")
+        scratch.write_text(json.dumps(final_object(summary, system), indent=2) + "\n")
     found, covariances, beams = (
         summary.latest(SparsityMap),
         summary.latest(Covariances),

@@ -89,7 +89,11 @@ class OutputCheck:
         system = self._block.system
         if isinstance(frame, Sweep):
             _check_size(frame, "chain", system.chains, "system.chains is")
-        elif isinstance(frame, Beams) and not self._block.digital and frame.weights.shape[1] > system.chains:
+        elif (
+            isinstance(frame, Beams)
+            and self._block.digital is not True
+            and frame.weights.shape[1] > system.chains
+        ):
             raise InputError(
                 f"{type(frame).__name__}.weights has {frame.weights.shape[1]} beams, but system.chains is "
                 f"{system.chains}; a block for a fully digital array declares `digital = True`"

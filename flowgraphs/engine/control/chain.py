@@ -10,12 +10,12 @@ from queue import Empty, SimpleQueue
 from typing import Any, Self
 
 from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings, Source
+from scattermap.blocks.core import setting_values
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.wire import size_of
 from scattermap.flowgraphs.engine.control.server import serving
-from scattermap.flowgraphs.engine.graph import values
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
-from scattermap.flowgraphs.engine.graph.plan import Plan, make_plan
+from scattermap.flowgraphs.engine.graph.plan import Plan, implied_system, make_plan
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
 from scattermap.flowgraphs.engine.runtime.emitter import MAX_TAP_BYTES
 from scattermap.flowgraphs.engine.runtime.messages import Alter, Change, Role, Tap
@@ -102,7 +102,7 @@ class Chain:
         tables: dict[str, Settings] = {"system": plan.system, "run": plan.run}
         for name, block in plan.blocks.items():
             tables[name] = block.Params.parse(plan.graph.blocks[name].params)
-        return {name: values.fields_of(table) for name, table in tables.items()}
+        return {name: setting_values.fields_of(table) for name, table in tables.items()}
 
     def set(self, key: str, value: Any) -> Change:
         """Change "BLOCK.KEY", "BLOCK.type" or "run.pace". A refusal raises InputError and changes nothing."""
@@ -118,14 +118,13 @@ class Chain:
                 return Change(source["sweeps"], source["frames_out"])
             if name not in graph.blocks:
                 raise InputError(f"{key}: cannot change while the chain runs")
-            self.plan.blocks[name].Params.parse(graph.blocks[name].params, name)
             plan, field = replace(self.plan, graph=graph), rest.partition(".")[0]
             params = self._supervisor.portable(Role.of(plan, name)).params
             return self._change(plan, name, {field: params[field]}, {field: self.params()[name][field]})
 
     def override(self, setting: str) -> Change:
         """`set`, from a KEY=VALUE text."""
-        key, text = values.split_override(setting)
+        key, text = setting_values.split_override(setting)
         return self.set(key, self.plan.graph.copy().read_value(key, text))
 
     def replace(self, name: str, kind: str | type[Block], /, *settings: str, **params: Any) -> Change:
@@ -195,8 +194,6 @@ class Chain:
         if old != new:
             wired = ", ".join(str(edge) for edge in before.edges if name in (edge.source, edge.target))
             raise InputError(f"{name}: the new block must take over every edge of the old one: {wired}")
-        if pack(plan.graph.system) != pack(before.graph.system):
-            raise InputError(f"{name}: its files imply another [system], which is fixed while the chain runs")
         return replace(plan, layout=before.layout)
 
     def _adopt(self, plan: Plan) -> None:
@@ -207,6 +204,11 @@ class Chain:
         self, plan: Plan, name: str, change: dict[str, Any] | Role, undo: dict[str, Any] | Role
     ) -> Change:
         """All replicas change, or none does."""
+        implied, fixed = implied_system(plan.graph), self.plan.graph.system
+        if any(
+            each is not fixed.get(key) and pack(each) != pack(fixed.get(key)) for key, each in implied.items()
+        ):
+            raise InputError(f"{name}: its files imply another [system], which is fixed while the chain runs")
         self._await_start(inf)
         accepted: dict[str, Change] = {}
         for instance in plan.layout.instances_of(name):

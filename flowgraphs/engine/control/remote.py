@@ -5,10 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from scattermap.blocks import Block, Frame, InputError, RunError
-from scattermap.blocks.core import wire
+from scattermap.blocks import Block, Frame, InputError, RunError, catalog
+from scattermap.blocks.core import setting_values, wire
 from scattermap.flowgraphs.engine.control import server as control
-from scattermap.flowgraphs.engine.graph import catalog, values
 from scattermap.flowgraphs.engine.net.folders import run_folders
 from scattermap.flowgraphs.engine.runtime.messages import Change
 from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
@@ -38,7 +37,7 @@ class Remote:
         return Change(*self._call(ANSWER_TIMEOUT_S, "set", key, value))
 
     def override(self, setting: str) -> Change:
-        key, text = values.split_override(setting)
+        key, text = setting_values.split_override(setting)
         if key.partition(".")[2] == "type":
             return self.set(key, text.strip("\"'"))
         return Change(*self._call(ANSWER_TIMEOUT_S, "override", setting))

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from scattermap.blocks import Block, InputError, Settings, System
+from scattermap.blocks import Block, InputError, Settings, System, catalog
+from scattermap.blocks.core import setting_values
 from scattermap.blocks.core.errors import suggest
-from scattermap.flowgraphs.engine.graph import catalog, values
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
 
 _TABLES: dict[str, type[Settings]] = {
@@ -30,6 +30,11 @@ class Description:
         self.place: dict[str, dict[str, Any]] = {}
         self.hosts: dict[str, str] = {}
         self.path: Path | None = None
+
+    @property
+    def modules(self) -> set[str]:
+        """Those that define the blocks."""
+        return {catalog.find_block(spec.type).__module__ for spec in self.blocks.values()}
 
     def copy(self) -> Self:
         other = type(self)()
@@ -94,7 +99,7 @@ class Description:
 
     def override(self, settings: Iterable[str] | None) -> None:
         """Apply KEY=VALUE texts. Types change first, so that their order does not matter."""
-        pairs = [values.split_override(text) for text in settings or ()]
+        pairs = [setting_values.split_override(text) for text in settings or ()]
         for key, text in sorted(pairs, key=lambda pair: not pair[0].endswith(".type")):
             self.set(key, self.read_value(key, text))
 
@@ -103,21 +108,21 @@ class Description:
         if key.partition(".")[2] == "type":
             return text.strip("\"'")
         _, declared, path = self._locate(key)
-        return values.from_text(text, declared, ".".join(path))
+        return setting_values.from_text(text, declared, ".".join(path))
 
     def value_beside(self, folder: Path, key: str, value: Any) -> Any:
         """`value` for the setting `key`, as a file in `folder` means it: a file name becomes a full path."""
         if key.partition(".")[2] == "type":
             return catalog.anchored(str(value), folder)
         _, declared, path = self._locate(key)
-        return values.beside(folder, declared, ".".join(path), value)
+        return setting_values.beside(folder, declared, ".".join(path), value)
 
     def _swap(self, name: str, kind: str | type[Block]) -> None:
         before = self._spec(name, f"{name}.type")
         if kind != before.type:
             self.add(name, kind)
             old, new = (catalog.find_block(spec.type).Params for spec in (before, self.blocks[name]))
-            self.blocks[name].params = values.inherited(before.params, old, new)
+            self.blocks[name].params = setting_values.inherited(before.params, old, new)
 
     def _spec(self, name: str, key: str, others: Iterable[str] = ()) -> BlockSpec:
         if name not in self.blocks:

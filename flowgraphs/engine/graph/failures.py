@@ -1,26 +1,8 @@
 """Turns what a block raises into a message that names it."""
 
-import sysconfig
-import traceback
 from collections.abc import Collection
-from pathlib import Path
 
-from scattermap.blocks import InputError, RunError
-
-_LIBRARIES = (
-    sysconfig.get_path("stdlib"),
-    sysconfig.get_path("purelib"),
-    str(Path(__file__).parents[1]),
-    "<",
-)
-
-
-def explain(error: BaseException) -> str:
-    """The error in one line, with the last place outside a library that it passed through."""
-    text = f"{type(error).__name__}: {error}".removesuffix(": ")
-    trace = traceback.extract_tb(error.__traceback__)
-    own = [place for place in trace if not place.filename.startswith(_LIBRARIES)]
-    return f"{text} ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else text
+from scattermap.blocks.core.errors import InputError, RunError, explain
 
 
 def refusal(name: str, error: BaseException, keys: Collection[str] = ()) -> InputError:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Self
 
-from scattermap.flowgraphs.engine.graph import catalog, graph_file
+from scattermap.flowgraphs.engine.graph import graph_file
+from scattermap.flowgraphs.engine.graph.catalog import find_flowgraph
 from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.plan import Plan, make_plan
 
@@ -14,7 +15,7 @@ class Flowgraph(Description):
     @classmethod
     def load(cls, name: str | Path) -> Self:
         """A shipped flowgraph by its name, or a TOML file."""
-        graph, path = cls(), catalog.find_flowgraph(name)
+        graph, path = cls(), find_flowgraph(name)
         graph.path = path.absolute()
         graph_file.read_into(graph, path)
         return graph

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from scattermap.blocks import Frame, InputError, System
+from scattermap.blocks import Frame, InputError, System, catalog
+from scattermap.blocks.core import setting_values
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.files.text import read_toml
-from scattermap.flowgraphs.engine.graph import catalog, values
+from scattermap.flowgraphs.engine.graph.catalog import find_flowgraph
 from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.tables import Edge, RunSettings
 
@@ -31,7 +32,7 @@ def read_into(graph: Description, path: Path) -> None:
                 break
             if len(lineage) > MAX_EXTENDS:
                 raise InputError(f"extends: goes in a circle, or more than {MAX_EXTENDS} deep")
-            path = catalog.find_flowgraph(document["extends"], path.parent)
+            path = find_flowgraph(document["extends"], path.parent)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     for path, document in reversed(lineage):
@@ -56,7 +57,7 @@ def to_toml(graph: Description) -> str:
         "place": graph.place,
         "hosts": graph.hosts,
     }
-    return tomli_w.dumps(values.plain({key: each for key, each in document.items() if each}, ""))
+    return tomli_w.dumps(setting_values.plain({key: each for key, each in document.items() if each}, ""))
 
 
 def _check_keys(document: dict[str, Any]) -> None:
@@ -84,7 +85,7 @@ def _apply(graph: Description, document: dict[str, Any], folder: Path) -> None:
             graph.remove(item)
     for section, declared in (("system", System), ("run", RunSettings)):
         for key, value in document.get(section, {}).items():
-            getattr(graph, section)[key] = values.beside(folder, declared, key, value)
+            getattr(graph, section)[key] = setting_values.beside(folder, declared, key, value)
     for name, table in document.get("blocks", {}).items():
         _apply_block(graph, name, dict(table), folder)
     for name, table in document.get("place", {}).items():
@@ -107,7 +108,7 @@ def _apply_block(graph: Description, name: str, table: dict[str, Any], folder: P
             graph.add(name, kind)
     spec = graph.blocks[name]
     declared = catalog.find_block(spec.type).Params
-    spec.params |= {key: values.beside(folder, declared, key, value) for key, value in table.items()}
+    spec.params |= {key: setting_values.beside(folder, declared, key, value) for key, value in table.items()}
 
 
 def _add_edges(graph: Description, edges: list[Edge]) -> None:

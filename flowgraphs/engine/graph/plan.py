@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from scattermap.blocks import Block, InputError, Source, System
-from scattermap.flowgraphs.engine.graph import catalog, wiring
+from scattermap.blocks import Block, InputError, Source, System, catalog
+from scattermap.blocks.core.warning_log import WarningLog
+from scattermap.flowgraphs.engine.graph import wiring
 from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.failures import refusal
 from scattermap.flowgraphs.engine.graph.placement import Layout, make_layout
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
-from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 
 AnyGraph = TypeVar("AnyGraph", bound=Description)
 
@@ -45,16 +45,12 @@ class Plan(Generic[AnyGraph]):
 def make_plan(graph: AnyGraph, built: Mapping[str, Block] | None = None) -> Plan[AnyGraph]:
     """`built` holds blocks that need not be built again."""
     log = WarningLog()
-    with log.gathering(graph.blocks.values()):
+    with log.gathering(graph.modules):
         return _plan(graph.copy(), built or {}, log.texts)
 
 
 def _plan(graph: AnyGraph, built: Mapping[str, Block], warnings: list[str]) -> Plan[AnyGraph]:
-    for name, spec in graph.blocks.items():
-        kind = catalog.find_block(spec.type)
-        with _refusing(name, spec):
-            implied = kind.implied_system(kind.Params.parse(spec.params, name), graph.system)
-        graph.system = graph.system | implied
+    graph.system = implied_system(graph)
     system = System.parse(graph.system, "system")
     run = RunSettings.parse(graph.run, "run")
     _ = system.sounding  # Bad pilots are refused now, not by the first block that uses them.
@@ -67,18 +63,18 @@ def _plan(graph: AnyGraph, built: Mapping[str, Block], warnings: list[str]) -> P
     if not any(isinstance(block, Source) for block in blocks.values()):
         raise InputError(f"{graph.path or 'the flowgraph'}: has no source")
     blocks = {name: blocks[name] for name in wiring.flow_order(blocks, graph.edges)}
-    for name, block in blocks.items():
-        ends = {end for edge in graph.edges for end in (edge.start, edge.end)}
-        block.connected = {port for port in (*block.inputs, *block.outputs) if f"{name}.{port}" in ends}
-        block.connected |= {port for port, kind in block.outputs.items() if kind.always_read}
-        readers = [blocks[each] for each in wiring.downstream(blocks, graph.edges, [name])]
-        for reader in readers if isinstance(block, Source) and block.live else ():
-            reader.live_input = True
-    for name, block in blocks.items():
-        block.reader_keeps_up = any(
-            blocks[n].keeps_up for n in wiring.downstream(blocks, graph.edges, [name])
-        )
+    wiring.tell_blocks(blocks, graph.edges)
     return Plan(graph, system, run, blocks, make_layout(graph, blocks), warnings)
+
+
+def implied_system(graph: Description) -> dict[str, Any]:
+    """The [system] table, with what the blocks' files imply."""
+    table = graph.system
+    for name, spec in graph.blocks.items():
+        kind = catalog.find_block(spec.type)
+        with _refusing(name, spec):
+            table = table | kind.implied_system(kind.Params.parse(spec.params, name), table)
+    return table
 
 
 def build(name: str, spec: BlockSpec, system: System) -> Block:

@@ -94,6 +94,20 @@ def flow_order(blocks: Mapping[str, Block], edges: list[Edge]) -> list[str]:
     return order
 
 
+def tell_blocks(blocks: Mapping[str, Block], edges: list[Edge]) -> None:
+    """Set what each block may know of the graph around it."""
+    ends = {end for edge in edges for end in (edge.start, edge.end)}
+    live = [name for name, block in blocks.items() if isinstance(block, Source) and block.live is True]
+    for name in downstream(blocks, edges, live):
+        blocks[name].live_input = True
+    for name, block in blocks.items():
+        read = {port for port, kind in block.outputs.items() if kind.always_read}
+        block.connected = read | {
+            port for port in (*block.inputs, *block.outputs) if f"{name}.{port}" in ends
+        }
+        block.reader_keeps_up = any(blocks[each].keeps_up for each in downstream(blocks, edges, [name]))
+
+
 def downstream(blocks: Mapping[str, Block], edges: list[Edge], starts: Iterable[str]) -> set[str]:
     """The blocks that frames from `starts` reach, feedback aside."""
     reached, frontier = set[str](), set(starts)

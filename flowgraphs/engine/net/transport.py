@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
-import zmq
-
 from scattermap.blocks import Frame, InputError
 from scattermap.blocks.core.wire import as_bytes
 from scattermap.blocks.core.wire_series import Decoder, Encoder

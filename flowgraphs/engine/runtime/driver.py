@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -63,9 +64,7 @@ class Driver:
         try:
             result = function(*arguments)
             if block.checkpoint is not self._checkpoint and self._checkpoint_path:
-                self._checkpoint = block.checkpoint
-                with replacing(self._checkpoint_path) as scratch:
-                    scratch.write_bytes(pack(block.checkpoint))
+                self._save_checkpoint(self._checkpoint_path)
             return result
         except (Exception, SystemExit) as error:
             raise failure(self.role.name, error) from error
@@ -79,6 +78,14 @@ class Driver:
     def call_untimed(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
         """For starting, retuning and closing, which may be slow and are no part of the work on frames."""
         return self.call(function, *arguments, lenient=True, timed=False)
+
+    def _save_checkpoint(self, path: Path) -> None:
+        self._checkpoint = self.block.checkpoint
+        try:
+            with replacing(path) as scratch:
+                scratch.write_bytes(pack(self._checkpoint))
+        except (TypeError, OverflowError) as error:
+            logging.getLogger(__name__).warning("%s: its checkpoint is not kept: %s", self.role.name, error)
 
     def _resume(self) -> None:
         self._is_open, counts = True, self._counts

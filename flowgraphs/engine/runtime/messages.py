@@ -19,6 +19,7 @@ class Role(Message):
     outputs: dict[int, str]
     replicated: bool
     behind_stream: bool
+    connected: list[str]
     live_input: bool
     reader_keeps_up: bool
 
@@ -28,14 +29,12 @@ class Role(Message):
         inputs = {number: edge.input for number, edge in edges if edge.target == name}
         outputs = {number: edge.output for number, edge in edges if edge.source == name}
         place = len(plan.layout.instances_of(name)) > 1, name in plan.layout.behind_stream
-        return cls(
-            name, spec.type, spec.params, inputs, outputs, *place, block.live_input, block.reader_keeps_up
-        )
+        told = list(block.connected), block.live_input, block.reader_keeps_up
+        return cls(name, spec.type, spec.params, inputs, outputs, *place, *told)
 
     def build(self, system: System) -> Block:
         block = build(self.name, BlockSpec(self.type, self.params), system)
-        block.connected = {*self.inputs.values(), *self.outputs.values()}
-        block.connected |= {port for port, kind in block.outputs.items() if kind.always_read}
+        block.connected = set(self.connected)
         block.live_input, block.reader_keeps_up = self.live_input, self.reader_keeps_up
         return block
 

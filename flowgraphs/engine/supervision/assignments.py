@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any, Self
 
-from scattermap.blocks import Block, InputError
-from scattermap.flowgraphs.engine.graph import catalog
+from scattermap.blocks import Block, InputError, catalog
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.runtime.messages import Job, Report, Role
 from scattermap.flowgraphs.engine.runtime.packing import Message, pack

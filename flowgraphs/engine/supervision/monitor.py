@@ -195,7 +195,7 @@ class Monitor:
         rates = {
             name: sum(each["sweeps"] / each["working_s"] for each in self._counts(name) if each["working_s"])
             for name, block in self.plan.blocks.items()
-            if not block.background
+            if block.background is not True
         }
         name = min(filter(rates.get, rates), key=lambda name: rates[name], default=None)
         return {"block": name, "sweeps_per_s": rates[name]} if name else None

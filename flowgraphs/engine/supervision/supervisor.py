@@ -12,8 +12,8 @@ from time import monotonic
 from typing import Any
 
 from scattermap.blocks import InputError, RunError
+from scattermap.blocks.core.warning_log import WarningLog
 from scattermap.flowgraphs.engine.graph.plan import Plan
-from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 from scattermap.flowgraphs.engine.runtime.messages import (
     Answer,
     Failure,
@@ -62,7 +62,7 @@ class Supervisor(ABC):
 
     def run(self) -> Summary:
         """Return once every block has ended, or raise what ended the run. Leaves nothing running."""
-        with self._warnings.gathering(self.plan.graph.blocks.values()):
+        with self._warnings.gathering(self.plan.graph.modules):
             self._run_blocks()
         self.monitor.ended = self.monitor.ended or monotonic()
         return Summary(self.status(), self.collector)

@@ -19,10 +19,10 @@ import numpy.fft  # noqa: F401  NumPy would load it during the first frame.
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
+from scattermap.blocks.core.warning_log import MAX_WARNINGS
 from scattermap.blocks.core.wire import MAX_HEADER_BYTES
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
-from scattermap.flowgraphs.engine.graph.warning_log import MAX_WARNINGS
 from scattermap.flowgraphs.engine.net.keys import read_keys
 from scattermap.flowgraphs.engine.net.sockets import Network
 from scattermap.flowgraphs.engine.net.supervisor_link import SupervisorLink
@@ -103,7 +103,7 @@ class Worker(logging.Handler):
         for node in scheduler.nodes.values():
             node.start()
         heartbeat.leave(0)
-        if all(blocks[name].background or role.behind_stream for name, role in job.roles.items()):
+        if all(blocks[name].background is True or role.behind_stream for name, role in job.roles.items()):
             os.nice(BACKGROUND_NICENESS)
         # What start-up made stays for good, so the collector need never pause to walk it.
         gc.freeze()
