@@ -78,7 +78,7 @@ class RateBeams(Block):
         noise = max(frame.noise_power, users.powers.sum() / HIGHEST_SNR) or 1.0
         users = users.scaled(np.full(len(served), 1 / noise))
         last = self._designs if np.array_equal(served, self._served) else None
-        self._served, self._designs = served, rate_beams.design_beams(users, system.chains, last)
+        self._served, self._designs = served, rate_beams.design_beams(users.compacted(), system.chains, last)
         if system.ideal_hardware:
             return self.narrowest(self._designs.best.beams, users)
         # The hardware can follow one design far better than the other, so they are judged as it applies them.

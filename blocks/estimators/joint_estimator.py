@@ -1,3 +1,5 @@
+from functools import lru_cache
+from itertools import pairwise, starmap
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from scattermap.blocks.estimators.estimator import Estimates, Estimator
 
 # A mode with this SNR after the training's gain is estimated to 1% of its power, so it is not worth an unknown.
 LEAST_SNR = 1e-2
+# Samples of waveforms that are kept from sweep to sweep: 32 MB.
+CACHED_SAMPLES = 2**21
 
 
 class Slot(NamedTuple):
@@ -17,8 +21,12 @@ class Slot(NamedTuple):
 
     time: slice
     apply: filters.Filter
-    delays: dict[int, np.ndarray]
-    """The delays of each user's paths in taps, in the order of the filter's output."""
+    users: np.ndarray
+    """(path,) ascending."""
+    delays: np.ndarray
+    """(path,) in taps."""
+    pulses: np.ndarray
+    """(path, tap)."""
 
 
 class JointEstimator(Estimator):
@@ -36,26 +44,36 @@ class JointEstimator(Estimator):
 
     params: Params
 
+    def start(self) -> None:
+        super().start()
+        sounding, length = self.system.sounding, self.system.fast_length
+
+        @lru_cache(CACHED_SAMPLES // length)
+        def waveform(user: int, delay: float, rolloff: float) -> np.ndarray:
+            return sounding.slot_waveforms(user, np.array([delay]), length, rolloff)[0]
+
+        self._waveform = waveform
+
     def _prepare(self, beams: Beams) -> None:
         if self.params.method != "user-mmse":
             return super()._prepare(beams)
         if isinstance(beams, RayBeams):
             users, delays = beams.delay_index[:, 0], delay_in_taps(beams.delay_index[:, 1])
-            covariances, self._rolloff = beams.delay_covariance, beams.rolloff
+            covariances, rolloff = beams.delay_covariance, beams.rolloff
         else:
-            (users, delays), covariances, self._rolloff = beams.path_index.T, beams.path_covariance, 0.0
-        sounding, length = self.system.sounding, self.system.fast_length
+            (users, delays), covariances, rolloff = beams.path_index.T, beams.path_covariance, 0.0
+        sounding = self.system.sounding
         noise = beams.noise_power * (beams.weights.conj().T @ beams.weights)
+        by_user = np.argsort(users, kind="stable")
         self._slots = []
-        for members, time in sounding.slots(length):
-            rows = {user: own for user in members.tolist() if len(own := np.flatnonzero(users == user))}
-            if not rows:
-                continue
-            by_user = {user: delays[own] for user, own in rows.items()}
-            waveforms = [sounding.slot_waveforms(*each, length, self._rolloff) for each in by_user.items()]
-            paths = covariances[np.concatenate(list(rows.values()))]
-            apply = filters.mmse(np.concatenate(waveforms), paths, noise, LEAST_SNR)
-            self._slots.append(Slot(time, apply, by_user))
+        for members, time in sounding.slots(self.system.fast_length):
+            rows = by_user[np.any(users[by_user, None] == members, axis=1)]
+            if len(rows):
+                paths = zip(users[rows].tolist(), delays[rows].tolist(), strict=True)
+                waveforms = np.array([self._waveform(*path, rolloff) for path in paths])
+                apply = filters.mmse(waveforms, covariances[rows], noise, LEAST_SNR)
+                pulses = sounding.pulses(delays[rows], rolloff).astype(np.complex64)
+                self._slots.append(Slot(time, apply, users[rows], delays[rows], pulses))
 
     def _estimate(self, bursts: np.ndarray) -> Estimates:
         if self.params.method != "user-mmse":
@@ -65,12 +83,15 @@ class JointEstimator(Estimator):
         channel = np.zeros((count, system.users, system.taps, chains), np.complex64)
         response = np.zeros((count, system.users, chains, ofdm.subcarriers if ofdm else 0), np.complex64)
         for slot in self._slots:
-            gains = slot.apply(bursts[:, :, slot.time]).astype(np.complex64)
-            for user, delays in slot.delays.items():
-                own, gains = gains[:, : len(delays)], gains[:, len(delays) :]
-                pulses = system.sounding.pulses(delays, self._rolloff)
-                channel[:, user] = pulses.T.astype(np.complex64) @ own
+            # (path, burst and chain), so that each user takes one matrix product.
+            gains = slot.apply(bursts[:, :, slot.time]).swapaxes(0, 1).astype(np.complex64, order="C")
+            gains = gains.reshape(len(gains), count * chains)
+            edges = [0, *(np.flatnonzero(np.diff(slot.users)) + 1).tolist(), len(gains)]
+            for own in starmap(slice, pairwise(edges)):
+                user = int(slot.users[own.start])
+                taps = slot.pulses[own].T @ gains[own]
+                channel[:, user] = taps.reshape(system.taps, count, chains).swapaxes(0, 1)
                 if ofdm:
-                    by_chain = own.swapaxes(1, 2).reshape(-1, len(delays))
-                    response[:, user] = (by_chain @ ofdm.response(user, delays)).reshape(response[:, user].shape)
+                    tones = gains[own].T @ ofdm.response(user, slot.delays[own])
+                    response[:, user] = tones.reshape(count, chains, ofdm.subcarriers)
         return Estimates(channel, response if ofdm else None)

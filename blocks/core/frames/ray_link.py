@@ -1,6 +1,7 @@
 """The covariances and beams of the `live` receiver, which keep the delays between the taps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class RayCovariances(Covariances):
         """`results` for the `paths`, with a linear `operation` on their shares of the vectors added."""
         if self.tap_shares is None:
             return results
-        delays = self.by_delay()._replace(lags=np.zeros_like(self.delay_lags))
+        delays = replace(self.by_delay(), lags=np.zeros_like(self.delay_lags))
         users, taps = self.index[paths].reshape(-1, 2).T
         by_path = results if results.ndim == 3 else results[None]
         for user in distinct(users)[0]:

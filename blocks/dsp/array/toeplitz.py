@@ -1,4 +1,10 @@
-"""Hermitian Toeplitz matrices, held as their first column ("lags")."""
+"""Hermitian Toeplitz matrices, held as their first column ("lags").
+
+    R[m, n] = lags[m - n] for m >= n
+
+R is a corner of a circulant matrix of twice its size, so its products go through FFTs (Golub and Van Loan,
+Matrix Computations, sections 4.7 and 4.8).
+"""
 
 from typing import Any
 
@@ -39,26 +45,39 @@ def from_real_form(rows: np.ndarray) -> np.ndarray:
     return rows + 1j * rows[..., ::-1]
 
 
+def spectra(lags: np.ndarray) -> np.ndarray:
+    """(..., 2 N) the eigenvalues of the circulant matrix that has R as its top left corner."""
+    return np.fft.hfft(lags, 2 * lags.shape[-1])
+
+
 def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """W^H R W for each of (path, N) lags and W (N, D), through R's circulant embedding: (path, D, D)."""
-    size, chains = weights.shape
+    """W^H R W for each of (path, N) lags and W (N, D): (path, D, D)."""
     if not lags.any():
-        return np.zeros((len(lags), chains, chains), complex)
-    spectra = np.fft.hfft(lags, 2 * size, axis=-1) / (2 * size)
-    patterns = np.fft.fft(weights, 2 * size, axis=0)
-    if chains > len(lags) or chains > 32:
-        return (patterns.conj().T * spectra[:, None, :]) @ patterns
-    pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(2 * size, -1))
-    return (spectra @ pairs.view(np.float64)).view(np.complex128).reshape(len(lags), chains, chains)
+        return np.zeros((len(lags), weights.shape[1], weights.shape[1]), complex)
+    return project_spectra(spectra(lags), weights)
+
+
+def project_spectra(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`project`, given the `spectra` (path, 2 N)."""
+    (paths, size), chains = values.shape, weights.shape[1]
+    values, patterns = values / size, np.fft.fft(weights, size, axis=0)
+    if chains > paths or chains > 32:
+        return (patterns.conj().T * values[:, None, :]) @ patterns
+    pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(size, -1))
+    return (values @ pairs.view(np.float64)).view(np.complex128).reshape(paths, chains, chains)
 
 
 def multiply(lags: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """R V for each of (..., N) lags and V (N, D), through R's circulant embedding: (..., N, D)."""
-    size = len(vectors)
+    """R V for each of (..., N) lags and V (N, D): (..., N, D)."""
     if not lags.any():
         return np.zeros((*lags.shape, vectors.shape[1]), complex)
-    spectra = np.fft.hfft(lags, 2 * size)[..., None, :]
-    return np.fft.ifft(spectra * np.fft.fft(vectors.T, 2 * size))[..., :size].swapaxes(-1, -2)
+    return multiply_spectra(spectra(lags), vectors)
+
+
+def multiply_spectra(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """`multiply`, given the `spectra` (..., 2 N)."""
+    size = len(vectors)
+    return np.fft.ifft(values[..., None, :] * np.fft.fft(vectors.T, 2 * size))[..., :size].swapaxes(-1, -2)
 
 
 def solve(lags: np.ndarray, rows: np.ndarray) -> np.ndarray:

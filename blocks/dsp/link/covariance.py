@@ -6,15 +6,21 @@ The Toeplitz part is the uniform line's fast path: its products go through FFTs.
 N x N matrix.
 """
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from scattermap.blocks.dsp.array import toeplitz
 from scattermap.blocks.dsp.numerics.labels import stack_by, sum_by
 
+# This share of a matrix's trace, on its diagonal, outweighs the rounding that would stop Cholesky's recursion.
+RANK_LOADING = 1e-13
 
-class CovarianceSet(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class CovarianceSet:
     lags: np.ndarray
     """(member, antenna)."""
     vectors: np.ndarray
@@ -30,11 +36,15 @@ class CovarianceSet(NamedTuple):
         owner, column = np.nonzero(factors.any(axis=1))
         return cls(lags, factors[owner, :, column], owner)
 
-    @property
+    @cached_property
+    def _spectra(self) -> np.ndarray | None:
+        return toeplitz.spectra(self.lags) if self.lags.any() else None
+
+    @cached_property
     def powers(self) -> np.ndarray:
         """(member,) the traces."""
         count, antennas = self.lags.shape
-        energies = np.sum(np.abs(self.vectors) ** 2, axis=1)
+        energies = np.vecdot(self.vectors, self.vectors).real
         return antennas * self.lags[:, 0].real + np.bincount(self.owner, energies, count)
 
     def scaled(self, gains: np.ndarray) -> "CovarianceSet":
@@ -60,9 +70,24 @@ class CovarianceSet(NamedTuple):
         order = np.argsort(labels[self.owner], kind="stable")
         return CovarianceSet(sum_by(labels, self.lags, count), self.vectors[order], labels[self.owner[order]])
 
+    def compacted(self) -> "CovarianceSet":
+        """The same, with N vectors for each member if that halves their number: a Cholesky factor's."""
+        count, antennas = self.lags.shape
+        if len(self.owner) <= 2 * count * antennas:
+            return self
+        members = np.split(self.vectors.astype(complex), np.searchsorted(self.owner, np.arange(1, count)))
+        matrices = np.stack([each.T @ each.conj() for each in members])
+        loading = RANK_LOADING * np.einsum("mii->m", matrices).real + 1e-300
+        roots = np.linalg.cholesky(matrices + loading[:, None, None] * np.eye(antennas))
+        vectors = roots.swapaxes(1, 2).reshape(-1, antennas).astype(np.complex64)
+        return CovarianceSet(self.lags, vectors, np.repeat(np.arange(count), antennas))
+
     def behind(self, weights: np.ndarray) -> np.ndarray:
         """(member, chain, chain): W^H R W for `weights` W (antenna, chain)."""
-        matrices = toeplitz.project(self.lags, weights)
+        if self._spectra is None:
+            matrices = np.zeros((len(self.lags), weights.shape[1], weights.shape[1]), complex)
+        else:
+            matrices = toeplitz.project_spectra(self._spectra, weights)
         if len(self.owner):
             seen = self.vectors @ weights.conj().astype(np.complex64)
             seen = stack_by(self.owner, seen.astype(complex), len(self.lags))
@@ -81,7 +106,10 @@ class CovarianceSet(NamedTuple):
 
     def apply(self, gains: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(antenna, column): the sum of gains[i] R_i, times `columns`."""
-        product = toeplitz.multiply(gains @ self.lags, columns)
+        if self._spectra is None:
+            product = np.zeros(columns.shape, complex)
+        else:
+            product = toeplitz.multiply_spectra(gains @ self._spectra, columns)
         if len(self.owner):
             seen = (self.vectors @ columns.conj().astype(np.complex64)).conj()
             product += self.vectors.T @ (seen * gains.astype(np.float32)[self.owner, None])

@@ -6,6 +6,9 @@ nearly constant modulus, so phase shifters can follow them.
 
 import numpy as np
 
+# The span holds strong rays, so only so many of the strongest are tried. That bounds the cost.
+CANDIDATES_PER_CHAIN = 48
+
 
 def on_a_line(basis: np.ndarray) -> np.ndarray:
     """The eigenvectors of spatial frequency within the span of `basis` (antenna, chain), in order of angle."""
@@ -23,7 +26,9 @@ def toward(basis: np.ndarray, responses: np.ndarray) -> np.ndarray:
     chains = basis.shape[1]
     if not len(responses):
         return basis
-    seen = responses @ basis.conj() / np.linalg.norm(responses, axis=1, keepdims=True).clip(1e-150)
+    norms = np.sqrt(np.vecdot(responses, responses).real)
+    strongest = np.argsort(-norms, kind="stable")[: CANDIDATES_PER_CHAIN * chains]
+    seen = responses[strongest] @ basis.conj() / norms[strongest, None].clip(1e-30)
     left, picked = seen.copy(), []
     for _ in range(chains):
         norms = np.linalg.norm(left, axis=1)

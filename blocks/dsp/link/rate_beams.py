@@ -17,11 +17,16 @@ import numpy as np
 from scattermap.blocks.dsp.link.covariance import CovarianceSet, dft_beams
 
 # Subspace iteration gains the ratio of two eigenvalues in each step, and spare columns widen that ratio.
-SPARE_COLUMNS = 16
-SUBSPACE_STEPS = 2
+SPARE_COLUMNS = 12
+COLD_SUBSPACE_STEPS = 8
 # The climb ends when a step adds less than this share of the rate, far below what a score can show.
 SETTLED_GAIN = 3e-5
 MOST_CLIMB_STEPS = 24
+# Steps 1.8 times as long as plain subspace iteration's converged fastest on Table I with 16 users.
+FIRST_DAMPING = -0.45
+# From the last sweep's beams, this many steps came within 0.05% of the full climb's rate there. More are
+# taken only while each gains that much.
+WARM_STEPS, QUICK_GAIN = 4, 5e-4
 # Newton's step in x is cut to this length, since the quadratic model of exp(-x) holds no further.
 LONGEST_STEP = 1.5
 # The rate's error is of second order in that of x, so a last step this short leaves none that matters.
@@ -62,10 +67,13 @@ def evaluate(users: CovarianceSet, beams: np.ndarray, x: np.ndarray | None = Non
     return Design(beams, x, float(np.linalg.slogdet(total)[1] + np.sum(x + np.expm1(-x))))
 
 
-def climb(users: CovarianceSet, design: Design) -> Design:
-    """A design with at least the rate of the given one, near a local maximum."""
-    damping = 0.0
-    for _ in range(MOST_CLIMB_STEPS):
+def climb(users: CovarianceSet, design: Design, steps: int = MOST_CLIMB_STEPS) -> Design:
+    """A design with at least the rate of the given one, near a local maximum.
+
+    After `steps` it goes on only while it gains quickly.
+    """
+    damping = FIRST_DAMPING
+    for step in range(1, MOST_CLIMB_STEPS + 1):
         beams = design.beams
         pulled = users.apply(np.exp(-design.x), beams) + RIDGE * beams
         # More of the part within the present span makes the step shorter.
@@ -75,8 +83,8 @@ def climb(users: CovarianceSet, design: Design) -> Design:
         if gain > 0:
             design = tried
         else:
-            damping = 2 * damping + 1
-        if abs(gain) <= SETTLED_GAIN * design.rate:
+            damping = 2 * damping + 1  # Half the step.
+        if abs(gain) <= (SETTLED_GAIN if step < steps else QUICK_GAIN) * design.rate:
             break
     return design
 
@@ -88,11 +96,10 @@ def leading(users: CovarianceSet, gains: np.ndarray, chains: int, guess: np.ndar
     """
     antennas = users.lags.shape[1]
     strongest = np.argsort(-users.dft_powers(gains), kind="stable")
-    if guess is None:
-        basis, steps = dft_beams(antennas, strongest[: chains + SPARE_COLUMNS]), 4 * SUBSPACE_STEPS
-    else:
-        basis, steps = np.hstack([guess, dft_beams(antennas, strongest[:SPARE_COLUMNS])]), SUBSPACE_STEPS
-    for _ in range(steps):
+    basis = dft_beams(antennas, strongest[: SPARE_COLUMNS + (chains if guess is None else 0)])
+    if guess is not None:
+        basis = np.hstack([guess, basis])
+    for _ in range(COLD_SUBSPACE_STEPS if guess is None else 1):
         basis = np.linalg.qr(users.apply(gains, basis) + RIDGE * basis)[0]
     return basis @ np.linalg.eigh(basis.conj().T @ users.apply(gains, basis))[1][:, -chains:]
 
@@ -112,7 +119,7 @@ def design_beams(users: CovarianceSet, chains: int, last: Designs | None = None)
     else:
         plain = evaluate(users, leading(users, equal, chains, last.plain.beams), last.plain.x)
         start = evaluate(users, last.best.beams, last.best.x)
-    best = climb(users, start)
+    best = climb(users, start, MOST_CLIMB_STEPS if last is None else WARM_STEPS)
     if last is None or best.rate < plain.rate:
         best = max(best, climb(users, plain), key=lambda each: each.rate)
     return Designs(best, plain)
