@@ -13,6 +13,7 @@ from scattermap.blocks.core.settings import Settings, param
 from scattermap.blocks.dsp.sounding import ofdm, pilots
 from scattermap.blocks.dsp.sounding.base import ChipSounding, Sounding
 from scattermap.blocks.dsp.sounding.ofdm import OfdmSounding
+from scattermap.blocks.dsp.sounding.srs_sounding import SPAN_PREFIXES, SrsSounding
 
 MAX_USERS = MAX_TAPS = 512
 MAX_CHIPS = 2048
@@ -24,6 +25,7 @@ OFDM_KEYS = (
     "frequencies_hz",
     "null_subcarriers",
     "delay_window",
+    "delay_prefixes",
     "delay_margin",
 )
 
@@ -53,6 +55,13 @@ class SoundingSettings(Settings):
         unit="1/bandwidth",
         min_length=2,
         max_length=2,
+    )
+    delay_prefixes: float = param(
+        SPAN_PREFIXES,
+        "SRS: the span of the delays, unless delay_window is set",
+        unit="cyclic prefixes",
+        gt=0,
+        le=8,
     )
     # A ray on the window's edge leaves at most 1 / (pi^2 margin) of its energy outside: 1.3% for 8.
     delay_margin: int = param(
@@ -106,6 +115,8 @@ class SoundingSettings(Settings):
         sounding = _ofdm(json.dumps({key: getattr(self, key) for key in ("users", *OFDM_KEYS)}, default=str))
         if sounding.users > MAX_USERS:
             raise ValueError(f"srs: has {sounding.users} ports, past the limit of {MAX_USERS}")
+        if sounding.taps > MAX_TAPS:
+            raise ValueError(f"delay_prefixes: gives {sounding.taps} taps, past the limit of {MAX_TAPS}")
         sizes = {"users": sounding.users, "taps": sounding.taps, "subcarriers": sounding.subcarriers}
         vars(self).update(sizes, burst_length=sounding.length, fast_length=sounding.length, sounding=sounding)
         return self
@@ -174,7 +185,6 @@ def _ofdm(settings: str) -> OfdmSounding:
     if not system.srs:
         return _estimates(system, delays)
     from scattermap.blocks.core.files.srs_files import parse_srs
-    from scattermap.blocks.dsp.sounding.srs_sounding import SrsSounding
 
     config = parse_srs(system.srs, "srs")
     if system.frequencies_hz or system.null_subcarriers:
@@ -183,7 +193,7 @@ def _ofdm(settings: str) -> OfdmSounding:
         raise InputError(
             f"subcarrier_hz is {system.subcarrier_hz:g}, but srs has {config.carrier.spacing_hz:g}"
         )
-    return SrsSounding(config, delays, system.delay_margin)
+    return SrsSounding(config, delays, system.delay_margin, system.delay_prefixes)
 
 
 def _estimates(system: SoundingSettings, delays: tuple[int, int] | None) -> OfdmSounding:

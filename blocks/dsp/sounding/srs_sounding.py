@@ -20,12 +20,12 @@ from scattermap.blocks.dsp.sounding.tones import Tones
 
 PREFIX = 144 / 2048
 """The normal cyclic prefix, as a share of the symbol without it (TS 38.211, 5.3.1)."""
-# The weakest clusters of TR 38.901's urban models arrive up to 1.44 prefixes late.
-_LATE_PREFIXES = 1.5
-# A timing advance moves in steps of 1/9 of the prefix (TS 38.213, 4.2). This is two steps and a little.
-_EARLY_PREFIXES = 0.25
-# Where cyclic shifts leave less room than both, the early side keeps its share of it.
-_EARLY_SHARE = _EARLY_PREFIXES / (_EARLY_PREFIXES + _LATE_PREFIXES)
+# The weakest clusters of TR 38.901's urban models arrive up to 1.44 prefixes late. A timing advance moves in
+# steps of 1/9 of the prefix (TS 38.213, 4.2), and two steps and a little are allowed for on the early side.
+_LATE_PREFIXES, _EARLY_PREFIXES = 1.5, 0.25
+SPAN_PREFIXES = _EARLY_PREFIXES + _LATE_PREFIXES
+# A shorter window keeps these proportions.
+_EARLY_SHARE = _EARLY_PREFIXES / SPAN_PREFIXES
 
 
 class Comb(NamedTuple):
@@ -41,9 +41,11 @@ class Comb(NamedTuple):
 
 
 class SrsSounding(OfdmSounding):
-    """A tap is 1 / the widest sounded band. `delays` None takes as many as the combs have room for."""
+    """A tap is 1 / the widest sounded band. `delays` None takes `span` prefixes, if the combs have room."""
 
-    def __init__(self, config: SrsConfig, delays: tuple[int, int] | None, margin: int) -> None:
+    def __init__(
+        self, config: SrsConfig, delays: tuple[int, int] | None, margin: int, span: float = SPAN_PREFIXES
+    ) -> None:
         self.config = config
         self.cycle = lcm(*(resource.period for resource in config.resources))
         laid_out = [_lay_out(config, users, slot) for users, slot in _sharing(config, self.cycle)]
@@ -55,7 +57,7 @@ class SrsSounding(OfdmSounding):
         self.prefix = PREFIX * widest
         """The cyclic prefix, in taps."""
         if delays is None:
-            taps = max(min(self.room, int(np.ceil((_EARLY_PREFIXES + _LATE_PREFIXES) * self.prefix)) + 2), 1)
+            taps = max(min(self.room, int(np.ceil(span * self.prefix)) + 2), 1)
             early = min(int(np.ceil(_EARLY_SHARE * taps)), (taps - 1) // 2)
             delays = -early, taps - 1 - early
         elif delays[1] - delays[0] >= max(self.room, 1):
