@@ -24,6 +24,8 @@ class System(SoundingSettings, ArraySettings):
         columns = self.users * self.taps
         for product, size, limit in (
             ("users x angles x taps", columns * self.angles, MAX_CELLS),
+            # Off the line, no FFT stands in for the table of the look directions' responses.
+            ("antennas x angles", 0 if self.aperture.is_line else self.antennas * self.angles, MAX_CELLS),
             ("users x taps x burst_length", columns * self.burst_length, MAX_FRAME_VALUES),
             (
                 "users x taps x chains x fast_bursts",

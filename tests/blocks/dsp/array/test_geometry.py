@@ -153,6 +153,7 @@ def test_subarrays_are_tiles_of_one_polarisation():
         ({"elevation_deg": [-10, 10]}, "a line sees no elevation"),
         ({"array": "panel:2x2", "elevation_deg": [10, -10]}, r"\[low, high\]"),
         ({"array": "panel:4x4", "angles": 101}, "multiple of elevations"),
+        ({"array": "panel:64x64"}, "antennas x angles is .* past the limit"),
         ({"array": "panel:2x2x2", "chains": 1}, "two polarisations"),
         ({"array": np.eye(3), "spacing": 0.7}, "gives the positions"),
     ],
