@@ -19,6 +19,10 @@ MANY_SAMPLES, MAX_SAMPLES, FEW_SWEEPS = 2**17, 2**21, 5
 # Of the combiner's samples of the array, and of the map's marks that are tried as rays.
 KEPT_SAMPLES = 5
 SEEDS_PER_USER = 4
+# Complex products, about 2 ms of one core: a twentieth of two cores at 50 sweeps a second. The cost is
+# counted and not timed, so that a seed fixes which sweeps get a table.
+COST_A_SWEEP = 6e6
+FEWEST_BETWEEN = 16
 
 
 class PathFinder(Joining):
@@ -35,8 +39,11 @@ class PathFinder(Joining):
     background = True
 
     class Params(Settings):
-        every: int = param(
-            64, "Sweeps from one table to the next; 0 gives only the last", unit="sweeps", ge=0
+        every: int | None = param(
+            None,
+            "Sweeps from one table to the next; unset follows their cost, and 0 gives only the last",
+            unit="sweeps",
+            ge=0,
         )
         memory: int = param(10, "Sweeps that a table is fitted to", unit="sweeps", ge=1, le=1000)
         range_db: float = param(
@@ -57,7 +64,7 @@ class PathFinder(Joining):
         self._samples: deque[np.ndarray] = deque(maxlen=KEPT_SAMPLES)
         self._map: SparsityMap | None = None
         """The map of the newest sweep, while that has no table."""
-        self._next_due = 0
+        self._next_due, self._cost = 0, 0.0
         self._proposer: tuple[tuple[object, ...], Proposer] | None = None
         self._logged: set[str] = set()
 
@@ -71,11 +78,13 @@ class PathFinder(Joining):
         if "sweep" not in frames or "map" not in frames:
             return None
         self._remember(frames["sweep"])
-        self._map, every = frames["map"], self.params.every
-        if not every or frames["sweep"].sweep < self._next_due:
+        self._map, sweep, every = frames["map"], frames["sweep"].sweep, self.params.every
+        if every == 0 or sweep < self._next_due:
             return None
-        self._next_due = (frames["sweep"].sweep // every + 1) * every
-        return self._table()
+        paths = self._table()
+        every = every or max(round(self._cost / COST_A_SWEEP), FEWEST_BETWEEN)
+        self._next_due = sweep + every
+        return paths
 
     def retuned(self) -> None:
         self._next_due = 0
@@ -115,7 +124,7 @@ class PathFinder(Joining):
         parts = proposer.views.parts(samples, proposer.slots)
         if not samples.any():
             return self._frame(found, table.Rows.none(), 0.0, {})
-        fit = search.find_rays(proposer, parts, self._seeds(found), wanted, span)
+        fit, self._cost = search.find_rays(proposer, parts, self._seeds(found), wanted, span)
         rows, listed = table.tabulate(
             fit, wanted, self._is_marked(found, fit.rays), span, search.evidence_needed(proposer)
         )

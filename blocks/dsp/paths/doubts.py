@@ -37,6 +37,11 @@ def gather(
             "listed for the wrong user: there are too many users for them, or one is a delayed copy of another; "
             "use longer or other pilots, or fewer system.taps"
         )
+    elif pilot_checks.is_overloaded(fit, np.unique(rows.user), noise_power):
+        found["pilots"] = (
+            f"there are more users than the pilots can separate in bursts of {proposer.model.length} samples, "
+            "so paths may be missing or false: use longer pilots, or let fewer users send at once"
+        )
     if antennas is None:
         return found
     if share := wiring_checks.clipped_share(antennas):

@@ -92,6 +92,9 @@ class Proposer:
         ]
         """For each slot, (user x delay, time)."""
         self.cells = len(grid) * model.sounding.users * len(self.delays)
+        scanned = sum(each.filters.size for each in self._beams) * model.sounding.users * len(self.delays)
+        self.cost = min(_COMPONENTS * scanned, _SCAN_PRODUCTS) + 6e6 * len(self._beams) * len(self.slots)
+        """Of one proposal, in complex products. The constant stands for the interpreter's time in a part."""
 
     def _split(self, grid: np.ndarray) -> list[_Beams]:
         views, coverages, seen = [], [], []

@@ -38,10 +38,12 @@ _SAME_RAY = 0.98
 _RIVALS = 0.2
 
 
-def find_rays(proposer: Proposer, parts: list[Part], seeds: Rays, wanted: np.ndarray, span: float) -> Fit:
+def find_rays(
+    proposer: Proposer, parts: list[Part], seeds: Rays, wanted: np.ndarray, span: float
+) -> tuple[Fit, float]:
     """Fit the rays of all users, down to `span` times the strongest of each `wanted` (user,) user.
 
-    `seeds` are tried in the first round, besides the peaks.
+    `seeds` are tried in the first round, besides the peaks. Also returns the cost, in the units of `_cost`.
     """
     least_evidence = evidence_needed(proposer)
     fit = Fit(proposer.model, proposer.views, parts, Rays.none(), _ROOM)
@@ -49,6 +51,7 @@ def find_rays(proposer: Proposer, parts: list[Part], seeds: Rays, wanted: np.nda
     for _ in range(MAX_ROUNDS):
         before = len(fit.rays.user)
         new = proposer.propose(fit, seeds, _least_energy(fit, wanted, span), least_evidence)
+        spent += proposer.cost
         new, seeds = _within_limits(fit, new), Rays.none()
         if not len(new.user):
             break
@@ -60,7 +63,8 @@ def find_rays(proposer: Proposer, parts: list[Part], seeds: Rays, wanted: np.nda
             break
     if len(parts) > len(proposer.slots):
         fit = fit.with_rays(fit.rays, max(_ROOM, int((_LAST_BUDGET / len(parts)) ** (1 / 3))))
-    return _settle(fit, least_evidence, 0.0)[0]
+    fit, cost = _settle(fit, least_evidence, 0.0)
+    return fit, spent + cost
 
 
 def evidence_needed(proposer: Proposer) -> float:

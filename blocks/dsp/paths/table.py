@@ -142,7 +142,12 @@ def _homes(fit: Fit) -> list[tuple[PartFit, np.ndarray]]:
 def _surroundings(fit: Fit) -> _Surroundings:
     count, bursts = len(fit.rays.user), fit.bursts
     around = _Surroundings(
-        np.zeros(count), np.zeros(count), np.ones(count), np.zeros((count, 3)), np.zeros(count), np.zeros(count, bool)
+        np.zeros(count),
+        np.zeros(count),
+        np.ones(count),
+        np.zeros((count, 3)),
+        np.zeros(count),
+        np.zeros(count, bool),
     )
     for each, home in _homes(fit):
         rays, (length, size, _) = each.members[home], each.residual.shape
