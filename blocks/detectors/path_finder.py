@@ -21,7 +21,7 @@ KEPT_SAMPLES = 5
 SEEDS_PER_USER = 4
 # Complex products, about 2 ms of one core: a twentieth of two cores at 50 sweeps a second. The cost is
 # counted and not timed, so that a seed fixes which sweeps get a table.
-COST_A_SWEEP = 6e6
+COST_A_SWEEP = 3e6
 FEWEST_BETWEEN = 16
 
 
