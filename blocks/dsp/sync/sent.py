@@ -18,6 +18,8 @@ _TABLE_PHASES = 64
 _OFFSET_STEP = 0.55
 # The correlation from which two pilots count as one sequence, sent at different times.
 _TWIN_CORRELATION = 0.8
+# Not one that somebody would draw real pilots from, which would then be decoys too.
+_DECOY_SEED = 0x9E3779B97F4A7C15
 
 
 @dataclass(eq=False)
@@ -64,7 +66,7 @@ class Signal:
     def signs(self) -> np.ndarray:
         """(decoy, chip) random signs, the same in every run."""
         shape = (int(np.clip(self.users, 4, 8)), self.length)
-        return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), shape)
+        return np.random.default_rng(_DECOY_SEED).choice(np.array([-1, 1], np.float32), shape)
 
     @cached_property
     def decoys(self) -> np.ndarray:
