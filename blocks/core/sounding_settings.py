@@ -208,7 +208,7 @@ def _estimates(system: SoundingSettings, delays: tuple[int, int] | None) -> Ofdm
     )
     if len(system.frequencies_hz) > 1:
         listed = np.array(system.frequencies_hz)
-        step = float(np.median(np.diff(listed)))
+        step = ofdm.usual_step(listed)
         bandwidth_hz = float(np.ptp(listed)) + step
         frequencies = (listed - listed[0]) / bandwidth_hz
         if bandwidth_hz > MAX_SUBCARRIERS * step:

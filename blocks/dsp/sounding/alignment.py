@@ -15,11 +15,12 @@ _STEPS = 4
 _ROUNDS = 3
 # M is floored 20 dB below its peak, so that the side lobes of strong paths, which fade, do not count.
 _FLOOR = 1e-2
-# Errors are taken out unasked only if that is plainly right: most estimates then lie this far apart, in taps,
-_LEAST_SPREAD = 0.1
-# and the mean profile gets this much sharper, in sum M^2. Fading alone gave 1.02 at most on TR 38.901's UMi
-# and UMa, and errors that are uniform in +-0.5 tap give 1.1.
-_LEAST_SHARPENING = 1.05
+# Aligning also gathers paths that only fade. On TR 38.901's UMi and UMa, with 4 to 64 antennas, that raised
+# the sum of M^2 by up to 1.17 on 25 estimates and 1.38 on 3, and errors of +-3 taps by 1.5 or more on 25.
+_LEAST_SHARPENING = 1.15, 1.0
+"""It must pass the first plus the second over the number of estimates."""
+# Smaller errors show on a steady channel, where aligning cuts the estimates' scatter around M by a large factor.
+_LEAST_STEADYING = 2.0, 8.0
 # The strongest delay must stand this far above the median in most estimates, or noise would be aligned.
 _LEAST_PEAK = 20.0
 
@@ -40,13 +41,16 @@ class Aligner:
             late = self._late(spectra)
             late -= np.median(late - late[0] - period * np.rint((late - late[0]) / period)) + late[0]
             turns = np.outer(late, np.arange(spectra.shape[2]) / period)[:, None]
-            mean = np.fft.irfft(np.mean(spectra * np.exp(2j * np.pi * turns), axis=0))
+            aligned = np.fft.irfft(spectra * np.exp(2j * np.pi * turns))
+            mean = aligned.mean(axis=0)
             self._weights = np.fft.rfft(-1 / (np.abs(mean) + _FLOOR * mean.max() + np.finfo(float).tiny))
-        self.needed = bool(
-            np.median(power.max(axis=(1, 2))) > _LEAST_PEAK * np.median(power)
-            and np.quantile(np.abs(self._late(spectra)), 0.75) > _LEAST_SPREAD
-            and np.sum(mean**2) > _LEAST_SHARPENING * np.sum(power.mean(axis=0) ** 2)
-        )
+        self.need = 0.0
+        """Above 1, the estimates plainly have timing errors."""
+        if np.median(power.max(axis=(1, 2))) > _LEAST_PEAK * np.median(power):
+            sharpening = np.sum(mean**2) / np.sum(power.mean(axis=0) ** 2)
+            steadying = _scatter(power) / _scatter(aligned)
+            gains = (sharpening, _LEAST_SHARPENING), (steadying, _LEAST_STEADYING)
+            self.need = max(float(gain) / (least + more / len(power)) for gain, (least, more) in gains)
 
     def _power(self, estimates: np.ndarray) -> np.ndarray:
         return np.abs(self._spectrum(self._beams @ estimates * self._scale)).astype(float) ** 2
@@ -59,6 +63,12 @@ class Aligner:
     def late(self, estimates: np.ndarray) -> np.ndarray:
         """(snapshot,) the taps by which each estimate is later than the middle one of those learnt from."""
         return self._late(np.fft.rfft(self._power(estimates)))
+
+
+def _scatter(power: np.ndarray) -> float:
+    """The variance of the profiles' shapes, above that of float32's rounding."""
+    shapes = power / np.maximum(power.sum(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
+    return float(np.sum(shapes.var(axis=0)) + 1e-8 * np.sum(shapes.mean(axis=0) ** 2))
 
 
 def peak_position(values: np.ndarray) -> float:

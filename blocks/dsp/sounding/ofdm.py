@@ -10,7 +10,10 @@ from typing import Self
 import numpy as np
 
 from scattermap.blocks.dsp.sounding.base import Slot, Sounding
-from scattermap.blocks.dsp.sounding.tones import Tones, Window, window
+from scattermap.blocks.dsp.sounding.tones import ON_GRID_WITHIN, Tones, Window, window
+
+# Where most gaps are this many steps, the few close pairs do little to tell a delay from its aliases.
+_SPARSEST = 4
 
 
 class OfdmSounding(Sounding):
@@ -115,6 +118,13 @@ class OfdmSounding(Sounding):
         return tones.subcarriers[own], values[..., own] / code[own].astype(np.complex64)
 
 
+def usual_step(frequencies: np.ndarray) -> float:
+    """The spacing of the grid that the frequencies were picked from, or else their median gap."""
+    gaps = np.diff(frequencies)
+    on_grid = np.abs(gaps / gaps.min() - np.rint(gaps / gaps.min())).max() < ON_GRID_WITHIN
+    return float(gaps.min() if on_grid and np.median(gaps) < _SPARSEST * gaps.min() else np.median(gaps))
+
+
 def period(frequencies: np.ndarray) -> int:
     """The taps after which a delay looks the same again, on neighbouring subcarriers."""
-    return round(1 / float(np.median(np.diff(frequencies)))) if len(frequencies) > 1 else 1
+    return round(1 / usual_step(frequencies)) if len(frequencies) > 1 else 1

@@ -30,7 +30,7 @@ def null_subcarriers(estimates: np.ndarray) -> np.ndarray:
     power = np.mean(np.abs(estimates) ** 2, axis=(0, 1), dtype=float)
     null = (power == 0) | np.isnan(estimates).all(axis=(0, 1))
     if null.all():
-        return ~null
+        return null
     power = np.where(null, 0, np.nan_to_num(power, nan=np.nanmax(power, initial=0)))
     weak = power * _NULL_STEP < np.quantile(power[~null], 0.9)
     edges = [0, *(np.flatnonzero(np.diff(weak)) + 1), len(weak)]

@@ -24,7 +24,7 @@ _LEAST_SINGULAR_VALUE = 1e-3
 # Tones this far from an even grid, in steps, turn a ray at the longest delay by 2 pi 1e-6.
 _EVEN_WITHIN = 1e-6
 # A survey of delays follows them to -50 dB, which a thousandth of a step leaves alone.
-_ON_GRID_WITHIN = 1e-3
+ON_GRID_WITHIN = 1e-3
 
 
 class Tones(NamedTuple):
@@ -152,7 +152,7 @@ def delay_spectrum(
     As from an FFT, delay 0 comes first, and the last quarter are the negative delays.
     """
     size, places = steps * period, (frequencies - frequencies[0]) * period
-    if np.abs(places - np.rint(places)).max() > _ON_GRID_WITHIN or np.any(np.diff(np.rint(places)) == 0):
+    if np.abs(places - np.rint(places)).max() > ON_GRID_WITHIN or np.any(np.diff(np.rint(places)) == 0):
         delays = np.roll(np.arange(size) - steps * (period // 4), -steps * (period // 4)) / steps
         matrix = np.exp(2j * np.pi * np.outer(places / period, delays)).astype(np.complex64)
         return lambda values: values @ matrix

@@ -60,7 +60,9 @@ class StoredEstimates:
         self._late: dict[int, np.ndarray] = {}
         self._aligners: dict[int, Aligner] = like._aligners if like else {}
         self._order: np.ndarray | slice = like._order if like else slice(None)
-        if not like:
+        if like:
+            self._absent: np.ndarray = like._absent
+        else:
             self._survey()
 
     def _check_sizes(self, like: "StoredEstimates | None") -> None:
@@ -95,8 +97,11 @@ class StoredEstimates:
         null = np.array([survey.null_subcarriers(each) for each in sample.swapaxes(0, 1)])
         if self.frequencies_hz is not None:
             self._order = np.argsort(self.frequencies_hz)
-        elif self._starts_at_dc(sample, null):
+        elif self._starts_at_dc(sample, null[~null.all(axis=1)]):
             self._order = np.fft.fftshift(np.arange(self.shape[3]))
+        self._absent = null.all(axis=1)
+        # A user without estimates keeps one subcarrier. More zeros would be taken for low noise.
+        null[self._absent, self.shape[3] // 2] = False
         self._sample, self._null = sample[..., self._order], null[:, self._order]
         if not self._options.axes and survey.users_look_like_snapshots(sample):
             self._notes.append(
@@ -127,16 +132,17 @@ class StoredEstimates:
 
     def delay_window(self, sounding: OfdmSounding) -> list[int] | None:
         """The window that holds the delays, once aligned. `sounding` gives the subcarriers in use."""
-        profiles = []
-        for user, tones in enumerate(sounding.tones):
-            own = self._sample[:, user][..., tones.subcarriers]
-            frequencies = sounding.frequencies[tones.subcarriers]
-            if self._options.align is not False and min(own.shape[0], own.shape[2]) > 1 and own.any():
-                aligner = Aligner(own, frequencies, sounding.period)
-                if self._options.align or aligner.needed:
-                    self._aligners[user] = aligner
-                    own = own * _advance(aligner.late(own), frequencies - sounding.centre(user))[:, None]
-            profiles.append(survey.delay_profile(own, frequencies, sounding.period))
+        own = [self._sample[:, user][..., tones.subcarriers] for user, tones in enumerate(sounding.tones)]
+        bands = [sounding.frequencies[tones.subcarriers] for tones in sounding.tones]
+        if self._options.align is not False and len(self._sample) > 1:
+            users = [user for user, band in enumerate(bands) if len(band) > 1]
+            aligners = {user: Aligner(own[user], bands[user], sounding.period) for user in users}
+            needs = [each.need for each in aligners.values() if each.need]
+            if self._options.align or (needs and np.median(needs) > 1):
+                self._aligners |= aligners
+        for user, aligner in self._aligners.items():
+            own[user] = own[user] * _advance(aligner.late(own[user]), bands[user])[:, None]
+        profiles = [survey.delay_profile(*each, sounding.period) for each in zip(own, bands, strict=True)]
         self._profiles = np.array(profiles)
         window = survey.delay_window(self._profiles, MAX_TAPS)
         return list(window) if window else None
@@ -161,6 +167,7 @@ class StoredEstimates:
         used = np.zeros((self.shape[1], 1, self.shape[3]), bool)
         for user, tones in enumerate(sounding.tones):
             used[user, 0, tones.subcarriers] = True
+        used[self._absent] = False
         values = checked(np.where(used, stored, 0), self.name, "snapshot", start)
         late = np.zeros(values.shape[:2])
         for user, aligner in self._aligners.items():
