@@ -98,10 +98,12 @@ class OfdmRecording:
 
 def known_antennas(system: Mapping[str, Any]) -> int | None:
     """The antennas that a [system] table sets, by their number or by an array."""
-    if "antennas" not in system and not len(system.get("array", "")):
-        return None
-    keys = ArraySettings.model_fields.keys() & system.keys()
-    return ArraySettings.parse({key: system[key] for key in keys} | {"chains": 1}, "system").antennas
+    if len(system.get("array", "")):
+        keys = ArraySettings.model_fields.keys() & system.keys() - {"chains"}
+        return ArraySettings.parse({key: system[key] for key in keys}, "system").antennas
+    if "antennas" in system:
+        return ArraySettings.parse({"antennas": system["antennas"], "chains": 1}, "system").antennas
+    return None
 
 
 def whole_sweeps(bursts: StoredBursts, size: int) -> StoredBursts:
