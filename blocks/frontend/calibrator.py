@@ -168,8 +168,8 @@ class Calibrator(Block):
             self._tuned_at is None,
             self._tuned_at is not None and frame.tuned_at > self._tuned_at,
         )
-        moved = frame.carrier_hz != self._carrier_hz
-        self._carrier_hz = frame.carrier_hz
+        carrier = frame.carrier_hz or self.system.carrier_hz or 0.0
+        moved, self._carrier_hz = carrier != self._carrier_hz, carrier
         if is_first or is_retuned:
             self._tuned_at = frame.tuned_at
             self._keep()
@@ -178,10 +178,10 @@ class Calibrator(Block):
                 self._heard, self._missing = [], self.params.samples
             return
         table = self._correction.calibration
-        if (moved or is_retuned) and _differ(table.carrier_hz, frame.carrier_hz):
+        if (moved or is_retuned) and _differ(table.carrier_hz, carrier):
             cause = (
                 f"was measured at {table.carrier_hz / 1e6:g} MHz, "
-                f"but the radio is tuned to {frame.carrier_hz / 1e6:g} MHz"
+                f"but the radio is tuned to {carrier / 1e6:g} MHz"
             )
         elif is_retuned and not self.params.stable:
             cause = f"predates a restart or retuning of the radio, at sample {frame.tuned_at:,}"
@@ -214,12 +214,13 @@ class Calibrator(Block):
         if self._missing:
             self._used_sweeps += frame.sweep != self._used_sweep
             self._used_sweep = frame.sweep
-            self._listen(flatten(frame))
+            # OFDM's bursts are delay profiles, in which a constant is signal.
+            self._listen(flatten(frame), has_dc=self.system.sounding.is_chips)
         return (
             None if frame.sweep == self._used_sweep else replace(frame, sweep=frame.sweep - self._used_sweeps)
         )
 
-    def _listen(self, samples: np.ndarray) -> int:
+    def _listen(self, samples: np.ndarray, has_dc: bool = True) -> int:
         """Take what is still needed of `samples` (time, antenna), and return how many that was."""
         used = min(self._missing, len(samples))
         self._heard.append(samples[:used])
@@ -227,7 +228,7 @@ class Calibrator(Block):
         if self._missing:
             return used
         heard = np.concatenate(self._heard)
-        source = varying_source(heard)
+        source = varying_source(heard) if has_dc else strongest_source(heard)
         if source.is_lone:
             self._measured(source)
         elif not strongest_source(heard).is_lone:
