@@ -28,7 +28,8 @@ class _Messages(logging.StreamHandler):
         self._shown_at: dict[str, float] = {}
 
     def format(self, record: logging.LogRecord) -> str:
-        return f"scattermap: {'note' if record.levelno < logging.WARNING else 'warning'}: {super().format(record)}"
+        label = "note" if record.levelno < logging.WARNING else "warning"
+        return f"scattermap: {label}: {super().format(record)}"
 
     def emit(self, record: logging.LogRecord) -> None:
         now = time.monotonic()

@@ -8,8 +8,8 @@ import numpy as np
 
 from scattermap.blocks import Frame
 from scattermap.blocks.core.files.atomic import replacing
+from scattermap.blocks.core.setting_values import json_safe
 from scattermap.blocks.core.wire import contents
-from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 from scattermap.tools.terminal import progress_text, scores_text
 
 TAP_VERSION = 1

@@ -8,9 +8,9 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from scattermap.blocks import Paths, System, Transmitters
+from scattermap.blocks.core.setting_values import json_safe
 from scattermap.flowgraphs import Chain, Summary
 from scattermap.flowgraphs.acquisition import path_table
-from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 from scattermap.tools.path_text import table_text
 
 if TYPE_CHECKING:

@@ -1,8 +1,8 @@
-"""The two errors that commands report without a traceback."""
+"""The two errors that commands report without a traceback, and the wording of their messages."""
 
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -36,3 +36,21 @@ def explain(error: BaseException) -> str:
         and not str(frame.f_globals.get("__name__")).startswith(_CALLERS_OF_BLOCKS)
     ]
     return f"{type(error).__name__}: {error}".removesuffix(": ") + "".join(places[-1:])
+
+
+def refusal(name: str, error: BaseException, keys: Collection[str] = ()) -> InputError:
+    """Block `name` refuses its settings. A message that starts with one of `keys` gets the full key."""
+    if not isinstance(error, InputError):
+        return InputError(f"{name}: {explain(error)}")
+    subject = str(error).partition(":")[0]
+    if subject.startswith(("system.", f"{name}.")):
+        return InputError(str(error))
+    is_key = subject.partition("[")[0].partition(".")[0] in keys or "unknown key" in str(error)
+    return InputError(f"{name}.{error}" if is_key else f"{name}: {error}")
+
+
+def failure(name: str, error: BaseException) -> InputError | RunError:
+    """What ends a run when block `name` raises."""
+    if isinstance(error, InputError):
+        return refusal(name, error)
+    return RunError(f"block '{name}' failed: {error if isinstance(error, RunError) else explain(error)}")

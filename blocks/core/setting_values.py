@@ -1,7 +1,8 @@
-"""Reads the values that people write, in the light of the setting that they are for."""
+"""Values as people write them, read in the light of the setting that they are for, and as files hold them."""
 
 import os
 import tomllib
+from math import isfinite
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -84,6 +85,16 @@ def plain(value: Any, key: str) -> Any:
     if isinstance(value, str | int | float):
         return value
     raise InputError(f"{key}: a {type(value).__name__} cannot be written in a file")
+
+
+def json_safe(value: Any) -> Any:
+    """JSON has no NaN or infinity, and none of NumPy's types."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: json_safe(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_safe(each) for each in value]
+    return None if isinstance(value, float) and not isfinite(value) else value
 
 
 def _kinds(annotation: Any) -> set[Any]:

@@ -1,5 +1,5 @@
 """The mathematics and the numba kernels: arrays in, arrays out."""
 
-from scattermap.blocks.dsp.numerics.cache import provide_cache
+from scattermap.blocks.dsp.kernel_cache import provide_cache
 
 provide_cache()

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import sys
 import time
 from pathlib import Path
 from typing import Literal
@@ -109,6 +110,7 @@ class Faulty(Block):
         time.sleep(600)
 
     def _spin(self):
+        print("stuck", file=sys.stderr, flush=True)
         sum(range(10**11))
 
     def _chatter(self):
@@ -118,6 +120,18 @@ class Faulty(Block):
 
     def _stray(self):
         return Echo()
+
+
+class Unread(Gain):
+    """Waits on a peer for ever from sweep 3, as a sink that nobody reads does."""
+
+    patient = True
+
+    def process(self, frame):
+        if frame.sweep == 3:
+            print("stuck", file=sys.stderr, flush=True)
+            time.sleep(600)
+        return frame
 
 
 class Freezing(Block):

@@ -3,13 +3,14 @@
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from chains import PATIENCE_S, background, flows, is_gone, line, runtime, saved, until  # noqa: F401
-from standins import Faulty
+from chains import PATIENCE_S, assert_accounted, background, flows, is_gone, line, runtime, saved, until  # noqa: F401
+from standins import Faulty, Unread
 
 from scattermap.flowgraphs import connect
 from scattermap.flowgraphs.engine.net.keys import read_keys
@@ -43,6 +44,49 @@ def test_a_signal_during_start_up_ends_cleanly(tmp_path, how, runtime):  # noqa:
     assert (run.returncode, errors, json.loads(output)["restarts"]) == (0, "", 0)
     assert all(is_gone(worker.pid) for worker in workers)
     assert not list(Path(runtime).iterdir())
+
+
+def await_stuck(run):
+    assert any("stuck" in text for text in run.stderr)
+
+
+def test_a_stop_gives_up_on_a_block_that_never_answers(tmp_path):
+    graph = line(Unread)
+    graph.override(["run.hang_s=0", "run.drain_s=0.5"])
+    with background("run", saved(graph, tmp_path), "--json") as run:
+        await_stuck(run)
+        workers = psutil.Process(run.pid).children()
+        connect(run.pid).stop()
+        status = json.loads(run.communicate(timeout=PATIENCE_S)[0])
+    assert run.returncode == 0 and all(is_gone(worker.pid) for worker in workers)
+    assert "'middle' held up the stop" in status["warnings"][0]
+    assert status["lost"] > 0
+    assert_accounted(status)
+
+
+@pytest.mark.parametrize(
+    ("graph", "flags", "code"),
+    [(line(Unread), [], 130), (line(Faulty, fault="spin"), ["--in-process"], -signal.SIGKILL)],
+    ids=["waiting", "holding-the-interpreter"],
+)
+def test_a_second_ctrl_c_ends_the_run_at_once(tmp_path, graph, flags, code):
+    with background("run", saved(graph, tmp_path), "--set", "run.drain_s=1000", *flags) as run:
+        await_stuck(run)
+        children = psutil.Process(run.pid).children()
+        for _ in range(8):  # More than two, as a busy machine may deliver several as one.
+            time.sleep(0.3)
+            run.send_signal(signal.SIGINT)
+        assert run.wait(10) == code
+        until(lambda: all(is_gone(child.pid) for child in children))
+
+
+@pytest.mark.parametrize("flags", [[], ["--in-process"]], ids=["processes", "in-process"])
+def test_the_traceback_of_a_failed_block_is_shown_on_request(tmp_path, flags):
+    with background("run", saved(line(Faulty, fault="raise"), tmp_path), "--traceback", *flags) as run:
+        errors = run.communicate(timeout=PATIENCE_S)[1]
+    assert run.returncode == 1
+    assert 'raise ZeroDivisionError("the gain is zero")' in errors and "in process" in errors
+    assert errors.splitlines()[-1].startswith("scattermap: block 'middle' failed: ZeroDivisionError")
 
 
 def test_workers_end_with_a_killed_supervisor_even_if_they_are_stuck(tmp_path):

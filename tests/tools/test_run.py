@@ -7,15 +7,17 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from chains import line
 from matplotlib.image import imread
 
-from scattermap.blocks import InputError
 from scattermap.flowgraphs import Flowgraph, Result, run
+from scattermap.tools.terminal import progress_text
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "scattermap.tools", "run", "paper"]
@@ -27,11 +29,13 @@ def test_the_papers_chain_meets_its_figures_under_both_runners(cli, tmp_path):
     together = json.loads(cli("run", "paper", "--sweeps", 30, "--json", "--in-process").stdout)
     assert apart["pd"] >= 0.98 and apart["nmse_db"] <= -31
     assert (apart["sweeps"], apart["dropped"], apart["restarts"]) == (30, 0, 0)
-    assert len({block["pid"] for block in apart["blocks"].values()}) == len(apart["blocks"]) == 8
+    assert len({block["pid"] for block in apart["blocks"].values()}) == len(apart["blocks"]) >= 8
+    assert set(apart["path_user"]) == set(range(8)) and apart["warnings"] == []
     assert [apart[key] for key in SCORES] == [together[key] for key in SCORES]
 
     assert json.loads((tmp_path / "out/summary.json").read_text()) == apart
     result = Result.load(tmp_path / "out/result.npz")
+    assert result.path_azimuth_deg.tolist() == apart["path_azimuth_deg"]
     assert result.groups.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
     assert result.ccm.shape == (result.mask.any(axis=1).sum(), 100, 100)
     assert result.channel.shape == (20, 8, 32, 8)
@@ -52,6 +56,7 @@ def test_the_papers_chain_meets_its_figures_under_both_runners(cli, tmp_path):
 )
 def test_other_sizes_work(flowgraph, settings, least_pd):
     graph = Flowgraph.load(flowgraph)
+    graph.remove("paths")
     graph.override(settings)
     scores = run(graph, sweeps=2, in_process=True).scores
     assert scores["pd"] >= least_pd
@@ -126,3 +131,15 @@ def test_blocks_lists_parameters_with_default_unit_and_range(cli):
     assert re.search(r"guard_deg = 4.0 deg +Width of the guard.*\[>= 0, <= 180\]", cli("blocks").stdout)
     scanner = json.loads(cli("blocks", "scanner", "--json").stdout)["scanner"]
     assert scanner["parameters"]["method"]["range"] == "amf | mf"
+
+
+def test_the_version_is_the_packages(cli):
+    stated = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert cli("--version").stdout == f"scattermap {stated}\n"
+
+
+def test_the_headline_names_the_slowest_block():
+    status = run(line(pause_s=0.05), sweeps=3, in_process=True).as_dict()
+    assert status["slowest"]["block"] == "middle" and status["slowest"]["sweeps_per_s"] <= 20
+    assert re.search(r"\(slowest block: middle, [\d.]+/s\), 0 dropped", progress_text(status))
+    assert "dropped" not in progress_text(status | {"losses": "unknown"})

@@ -95,4 +95,6 @@ def _connect(pid: int | None) -> "Remote":
 
 
 def _confirm(what: str, change: "Change", as_json: bool) -> None:
-    print(json.dumps(change._asdict()) if as_json else f"{what} holds from sweep {change.sweep}")
+    # A block that works on a stream has sent frames, but no sweeps.
+    since = f"its chunk {change.frame}" if change.frame and not change.sweep else f"sweep {change.sweep}"
+    print(json.dumps(change._asdict()) if as_json else f"{what} holds from {since}")

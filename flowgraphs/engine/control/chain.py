@@ -12,14 +12,14 @@ from typing import Any, Self
 from scattermap.blocks import Block, Event, Frame, InputError, RunError, Score, Settings, Source
 from scattermap.blocks.core import setting_values
 from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.packing import pack
 from scattermap.blocks.core.wire import size_of
 from scattermap.flowgraphs.engine.control.server import serving
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 from scattermap.flowgraphs.engine.graph.plan import Plan, implied_system, make_plan
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
 from scattermap.flowgraphs.engine.runtime.emitter import MAX_TAP_BYTES
-from scattermap.flowgraphs.engine.runtime.messages import Alter, Change, Role, Tap
-from scattermap.flowgraphs.engine.runtime.packing import pack
+from scattermap.flowgraphs.engine.runtime.messages import Alter, Alteration, Change, Role, Tap
 from scattermap.flowgraphs.engine.supervision.collector import AnyFrame, newest
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 from scattermap.flowgraphs.engine.supervision.supervisor import Supervisor
@@ -150,16 +150,13 @@ class Chain:
         if not 1 <= count <= MAX_TAP_FRAMES:
             raise InputError(f"count: should be from 1 to {MAX_TAP_FRAMES} (got {count})")
         (name, _, port), deadline, room = start.partition("."), time.monotonic() + timeout, MAX_TAP_BYTES
-        self._await_start(deadline)
+        (request, answers), instances = self._supervisor.request(), self.plan.layout.instances_of(name)
+        self._supervisor.orders += [Tap(each.name, request, port, count) for each in instances]
         frames: list[Frame] = []
-        with self._supervisor.request() as (request, answers):
-            for instance in self.plan.layout.instances_of(name):
-                self._supervisor.send(Tap(instance.name, request, port, count))
-            while len(frames) < count and room > 0 and (frame := self._next(answers, deadline)):
-                frames.append(frame)
-                room -= size_of(frame)
-            for instance in self.plan.layout.instances_of(name):
-                self._supervisor.send(Tap(instance.name, request, port, 0))
+        while len(frames) < count and room > 0 and (frame := self._next(answers, deadline)):
+            frames.append(frame)
+            room -= size_of(frame)
+        self._supervisor.orders += [Tap(each.name, request, port, 0) for each in instances]
         return sorted(frames, key=lambda frame: frame.sweep)
 
     def _run(self, resources: ExitStack) -> None:
@@ -176,9 +173,7 @@ class Chain:
         deadline = time.monotonic() + (inf if timeout is None else timeout)
         while not self._over.wait(max(min(deadline - time.monotonic(), _REPEAT_S), 0)):
             if name := self._supervisor.stuck_block():
-                self._outcome = RunError(
-                    f"block '{name}' hangs past run.drain_s, and cannot be ended within this process"
-                )
+                self._outcome = RunError(f"block '{name}' hangs, and cannot be ended within this process")
                 self._over.set()
             elif time.monotonic() >= deadline:
                 return False
@@ -200,44 +195,30 @@ class Chain:
         with self._supervisor.lock:
             self._supervisor.monitor.plan = plan
 
-    def _change(
-        self, plan: Plan, name: str, change: dict[str, Any] | Role, undo: dict[str, Any] | Role
-    ) -> Change:
+    def _change(self, plan: Plan, name: str, change: Alteration, undo: Alteration) -> Change:
         """All replicas change, or none does."""
         implied, fixed = implied_system(plan.graph), self.plan.graph.system
-        if any(
-            each is not fixed.get(key) and pack(each) != pack(fixed.get(key)) for key, each in implied.items()
-        ):
+        if any(each is not fixed.get(n) and pack(each) != pack(fixed.get(n)) for n, each in implied.items()):
             raise InputError(f"{name}: its files imply another [system], which is fixed while the chain runs")
-        self._await_start(inf)
-        accepted: dict[str, Change] = {}
+        accepted: dict[str, tuple[int, int]] = {}
         for instance in plan.layout.instances_of(name):
             if isinstance(answer := self._ask(instance.name, change), str):
                 for changed in accepted:
                     self._ask(changed, undo)
                 raise InputError(answer)
-            accepted[instance.name] = Change(*answer)
+            accepted[instance.name] = answer
         self._adopt(plan)
-        return Change(
-            max(each.sweep for each in accepted.values()), sum(each.frame for each in accepted.values())
-        )
+        sweeps, frames = zip(*accepted.values(), strict=True)
+        return Change(max(sweeps), sum(frames))
 
-    def _ask(self, instance: str, change: dict[str, Any] | Role) -> Any:
+    def _ask(self, instance: str, change: Alteration) -> Any:
         """The order is repeated, as a link may lose it or the process be restarted."""
-        with self._supervisor.request() as (request, answers):
-            while not self._over.is_set():
-                self._supervisor.send(Alter(instance, request, change))
-                if answer := self._next(answers, time.monotonic() + _REPEAT_S):
-                    return answer
+        request, answers = self._supervisor.request()
+        while not self._over.is_set():
+            self._supervisor.orders.append(Alter(instance, request, change))
+            if answer := self._next(answers, time.monotonic() + _REPEAT_S):
+                return answer
         raise RunError("the run has ended")
-
-    def _await_start(self, deadline: float) -> None:
-        while (
-            not self._supervisor.monitor.began
-            and not self._over.wait(_POLL_S)
-            and time.monotonic() < deadline
-        ):
-            pass
 
     def _next(self, answers: SimpleQueue[Any], deadline: float) -> Any:
         while True:

@@ -7,10 +7,10 @@ from typing import Any
 
 from scattermap.blocks import Block, Frame, InputError, RunError, catalog
 from scattermap.blocks.core import setting_values, wire
+from scattermap.blocks.core.packing import pack, unpack
 from scattermap.flowgraphs.engine.control import server as control
 from scattermap.flowgraphs.engine.net.folders import run_folders
 from scattermap.flowgraphs.engine.runtime.messages import Change
-from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
 # A change waits for the block to finish its frame, and for a new block to compile and start.
 ANSWER_TIMEOUT_S = 150.0

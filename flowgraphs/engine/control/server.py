@@ -9,7 +9,7 @@ from typing import Any
 
 from scattermap.blocks import InputError, RunError
 from scattermap.blocks.core import wire
-from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
+from scattermap.blocks.core.packing import pack, unpack
 
 VERSION = 1
 SOCKET_NAME = "control"

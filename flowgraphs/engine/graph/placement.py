@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from scattermap.blocks import Block, InputError, Samples, Source
 from scattermap.blocks.core.errors import suggest
+from scattermap.blocks.core.packing import Message
 from scattermap.flowgraphs.engine.graph.description import Description
 from scattermap.flowgraphs.engine.graph.tables import Edge, Placement
 from scattermap.flowgraphs.engine.graph.wiring import downstream
@@ -29,8 +30,7 @@ class Instance(NamedTuple):
     host: str
 
 
-@dataclass(frozen=True)
-class Link:
+class Link(Message):
     """The share of an edge that runs between two instances."""
 
     number: int
@@ -113,13 +113,10 @@ def _instances(name: str, graph: Description, hosts: Mapping[str, Address]) -> l
     place = Placement.parse(graph.place.get(name, {}), f"place.{name}")
     for host in place.hosts:
         if host != MAIN and host not in hosts:
-            raise InputError(
-                f"place.{name}.host: '{host}' is not in [hosts]; {suggest(host, {MAIN, *hosts})}"
-            )
+            hint = suggest(host, {MAIN, *hosts})
+            raise InputError(f"place.{name}.host: '{host}' is not in [hosts]; {hint}")
         if host != MAIN and MAIN not in hosts:
-            raise InputError(
-                f"hosts.{MAIN}: the address of the machine that runs `scattermap run` is required"
-            )
+            raise InputError(f"hosts.{MAIN}: give the address of the machine that runs `scattermap run`")
     suffixes = [f"#{index + 1}" for index in range(len(place.hosts))] if len(place.hosts) > 1 else [""]
     return [
         Instance(name + suffix, name, (place.process or name) + suffix, host)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from scattermap.blocks import Block, InputError, Source, System, catalog
+from scattermap.blocks.core.errors import refusal
 from scattermap.blocks.core.warning_log import WarningLog
 from scattermap.flowgraphs.engine.graph import wiring
 from scattermap.flowgraphs.engine.graph.description import Description
-from scattermap.flowgraphs.engine.graph.failures import refusal
 from scattermap.flowgraphs.engine.graph.placement import Layout, make_layout
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec, Edge, Placement, RunSettings
 

@@ -101,10 +101,8 @@ def tell_blocks(blocks: Mapping[str, Block], edges: list[Edge]) -> None:
     for name in downstream(blocks, edges, live):
         blocks[name].live_input = True
     for name, block in blocks.items():
-        read = {port for port, kind in block.outputs.items() if kind.always_read}
-        block.connected = read | {
-            port for port in (*block.inputs, *block.outputs) if f"{name}.{port}" in ends
-        }
+        block.connected = {port for port, kind in block.outputs.items() if kind.always_read}
+        block.connected |= {port for port in (*block.inputs, *block.outputs) if f"{name}.{port}" in ends}
         block.reader_keeps_up = any(blocks[each].keeps_up for each in downstream(blocks, edges, [name]))
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from scattermap.blocks import InputError
-from scattermap.blocks.dsp.numerics.cache import is_private, temporary_folder
+from scattermap.blocks.dsp.kernel_cache import is_private, temporary_folder
 
 # A socket's whole path is limited to about 100 bytes.
 MAX_BASE_BYTES = 72

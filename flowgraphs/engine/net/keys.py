@@ -22,11 +22,8 @@ class Keys(NamedTuple):
 
 
 def key_path(given: str | Path | None = None) -> Path:
-    if given:
-        return Path(given).expanduser()
-    return Path(
-        os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "scattermap", "keys.toml"
-    )
+    config = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    return Path(given).expanduser() if given else Path(config, "scattermap", "keys.toml")
 
 
 def make_keys(path: Path) -> None:

@@ -3,6 +3,7 @@
 import socket as stdlib_socket
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Self, TypeAlias
 
 import zmq
@@ -89,16 +90,9 @@ class Network:
         from zmq.auth.thread import ThreadAuthenticator
 
         self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.configure_curve_callback("*", _OneKey(public_key))
+        judge = SimpleNamespace(callback=lambda domain, key: key == public_key)
+        self._authenticator.configure_curve_callback("*", judge)
         self._authenticator.start()
-
-
-class _OneKey:
-    def __init__(self, public_key: bytes) -> None:
-        self._public_key = public_key
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key == self._public_key
 
 
 def _watch_link(link: Socket) -> None:

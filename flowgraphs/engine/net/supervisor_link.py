@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from scattermap.blocks import Event, InputError, Score
+from scattermap.blocks.core.packing import Message, pack, unpack
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.net.sockets import Network, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.messages import Output
-from scattermap.flowgraphs.engine.runtime.packing import Message, pack, unpack
 
 QUEUED_MESSAGES = 64
 

@@ -38,9 +38,8 @@ class SocketOutlet(Outlet):
         header, arrays = self._encoder.encode(frame)
         place = self._region.write(sequence, arrays, size) if self._region else -1
         # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
-        self._batch = (
-            1 if self.link.drops else min(self.depth + 1, self.link.max_bytes // (size + 1) // 2) // 2
-        )
+        fitting = min(self.depth + 1, self.link.max_bytes // (size + 1) // 2)
+        self._batch = 1 if self.link.drops else fitting // 2
         numbers = sequence, self.turn, self._batch, place, frame.sweep, frame.sample_index
         first = ENVELOPE.pack(*self._address, FRAME, *numbers) + header
         try_send(self.dealer, first, *map(as_bytes, arrays if place < 0 else ()))
@@ -52,11 +51,7 @@ class SocketOutlet(Outlet):
     def has_room(self, size: int) -> bool:
         has_room = super().has_room(size)
         self.is_awaited = not has_room and not self.link.drops
-        if (
-            not has_room
-            and self.counts.frames - self.settled < self._batch
-            and self._marked != self.counts.frames
-        ):
+        if not has_room and len(self._sizes) < self._batch and self._marked != self.counts.frames:
             self.mark()  # The receiver has too few frames to acknowledge them unasked.
         return has_room
 
@@ -118,9 +113,8 @@ class Transport:
         return self.outlets[-1]
 
     def inlet(self, link: Link, counts: LinkCounts, kind: type[Frame]) -> Inlet:
-        self._inlets[link.number] = SocketInlet(
-            link, counts, kind, self.router, self._memory.get(link.number)
-        )
+        memory = self._memory.get(link.number)
+        self._inlets[link.number] = SocketInlet(link, counts, kind, self.router, memory)
         return self._inlets[link.number]
 
     def read(self) -> Iterator[tuple[str, InputError]]:

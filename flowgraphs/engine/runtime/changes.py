@@ -4,11 +4,9 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from scattermap.blocks import Block, Frame, InputError, Samples
-from scattermap.flowgraphs.engine.graph.failures import refusal
-from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
+from scattermap.blocks.core.errors import refusal
 from scattermap.flowgraphs.engine.runtime.driver import Driver, open_block
-from scattermap.flowgraphs.engine.runtime.messages import Alter, Answer, Role
+from scattermap.flowgraphs.engine.runtime.messages import Alter, Alteration, Answer, Role
 
 
 class Successor(NamedTuple):
@@ -23,8 +21,8 @@ class Successor(NamedTuple):
 
 
 class Changes:
-    def __init__(self, driver: Driver, context: Context, counts: NodeCounts) -> None:
-        self._driver, self._context, self._counts = driver, context, counts
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self._context, self._counts = driver, driver.context, driver.counts
         self._answer = Answer(-1, None)
         self.waiting: deque[Alter] = deque()
         self.successor: Successor | None = None
@@ -46,7 +44,7 @@ class Changes:
         if successor:
             self._driver.call_untimed(successor.block.close)
 
-    def _attempt(self, change: dict[str, Any] | Role) -> tuple[int, int] | str:
+    def _attempt(self, change: Alteration) -> tuple[int, int] | str:
         sweep = self.successor.sweep if self.successor else self._counts.next_sweep
         try:
             if self._counts.ended:

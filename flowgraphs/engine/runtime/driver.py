@@ -5,26 +5,24 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any
 
 from scattermap.blocks import Block, Frame, InputError, Outputs, RunError
+from scattermap.blocks.core.errors import failure
 from scattermap.blocks.core.files.atomic import replacing
 from scattermap.blocks.core.output_check import OutputCheck
-from scattermap.flowgraphs.engine.graph.failures import failure
+from scattermap.blocks.core.packing import pack, unpack
 from scattermap.flowgraphs.engine.runtime.context import Context
 from scattermap.flowgraphs.engine.runtime.counts import NodeCounts
 from scattermap.flowgraphs.engine.runtime.messages import Role
-from scattermap.flowgraphs.engine.runtime.packing import pack, unpack
 
 # Blocks that share a process with the stream that they are behind get at most a quarter of its time.
 STREAM_TIME_FACTOR = 4
 
-_Result = TypeVar("_Result")
-
 
 class Driver:
     def __init__(self, name: str, role: Role, block: Block, context: Context, counts: NodeCounts) -> None:
-        self._context, self._counts = context, counts
+        self.name, self.context, self.counts = name, context, counts
         self._checkpoint_path = context.folder and context.folder / f"{name}.checkpoint"
         self._checkpoint: dict[str, Any] | None = None
         self._former_counters: Counter[str] = Counter()
@@ -54,13 +52,11 @@ class Driver:
         counters.update(self.block.counters)
         return {str(key): count for key, count in counters.items()}
 
-    def call(
-        self, function: Callable[..., _Result], *arguments: Any, lenient: bool, timed: bool = True
-    ) -> _Result:
+    def call(self, function: Callable[..., Any], *arguments: Any, lenient: bool, timed: bool = True) -> Any:
         """A `lenient` call may take long without counting as a hang."""
-        context, counts, block = self._context, self._counts, self.block
+        context, counts, block = self.context, self.counts, self.block
         began = counts.call_began = monotonic()
-        context.heartbeat.enter(lenient, block.patient)
+        context.counts.heartbeat.enter(lenient, block.patient)
         try:
             result = function(*arguments)
             if block.checkpoint is not self._checkpoint and self._checkpoint_path:
@@ -71,11 +67,11 @@ class Driver:
         finally:
             took_s, counts.call_began = (monotonic() - began) * timed, 0
             counts.working_s += took_s
-            context.heartbeat.leave(took_s)
+            context.counts.heartbeat.leave(took_s)
             if self.role.behind_stream and not lenient:
                 context.stream_until = max(context.stream_until, began) + STREAM_TIME_FACTOR * took_s
 
-    def call_untimed(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    def call_untimed(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """For starting, retuning and closing, which may be slow and are no part of the work on frames."""
         return self.call(function, *arguments, lenient=True, timed=False)
 
@@ -88,11 +84,10 @@ class Driver:
             logging.getLogger(__name__).warning("%s: its checkpoint is not kept: %s", self.role.name, error)
 
     def _resume(self) -> None:
-        self._is_open, counts = True, self._counts
+        self._is_open, counts = True, self.counts
         if counts.frames_out:
-            self.call_untimed(
-                self.block.resume, Frame(sweep=counts.last_sweep, sample_index=counts.last_sample)
-            )
+            last = Frame(sweep=counts.last_sweep, sample_index=counts.last_sample)
+            self.call_untimed(self.block.resume, last)
 
 
 def open_block(block: Block) -> None:

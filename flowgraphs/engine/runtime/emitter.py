@@ -1,6 +1,7 @@
 """Takes the frames that a block returns to its edges, and copies to whoever watches."""
 
 from collections import deque
+from operator import attrgetter
 from random import uniform
 from time import monotonic
 
@@ -15,6 +16,8 @@ from scattermap.flowgraphs.engine.runtime.messages import Answer, Output, Tap
 KEPT_FRAMES, KEPT_BYTES = 4, 2**24
 MAX_TAP_BYTES = 2**28
 UNWATCHED_S = 3.0
+
+_sent = attrgetter("counts.frames")
 
 
 class Emitter:
@@ -32,23 +35,19 @@ class Emitter:
         """`ports` names the block's output for each edge."""
         self._routes: dict[str | None, list[list[Outlet]]] = {}
         for edge, port in ports.items():
-            self._routes.setdefault(port, []).append(
-                [each for each in self.outlets if each.link.edge == edge]
-            )
+            replicas = [each for each in self.outlets if each.link.edge == edge]
+            self._routes.setdefault(port, []).append(replicas)
 
     def emit(self, port: str | None, frame: Frame) -> None:
         counts, size = self._counts, size_of(frame)
-        if size > self._context.max_frame_bytes:
+        if size > self._context.run.max_frame_mb * 2**20:
             counts.oversized += 1
             return
         counts.frames_out += 1
         counts.last_sweep, counts.last_sample = frame.sweep, frame.sample_index
         self._unsent = frame, size
-        for replicas in self._routes.get(port, ()):
-            # Frames are dealt to the replicas behind an edge in turn.
-            self.full.append(
-                min(replicas, key=lambda each: each.counts.frames) if replicas[1:] else replicas[0]
-            )
+        # Frames are dealt to the replicas behind an edge in turn.
+        self.full = [min(each, key=_sent) if each[1:] else each[0] for each in self._routes.get(port, ())]
         self.flush()
         for request, (tapped, count, room) in list(self._taps.items()):
             if tapped == port and count and room > 0:
@@ -76,7 +75,7 @@ class Emitter:
             self._book_wait()
 
     def mark(self, turn: int | None = None, ended: bool = False) -> None:
-        """Tell the receivers that a replica has answered its first `turn` frames, or that no frame follows."""
+        """Tell the receivers that a replica has answered `turn` frames, or that no frame follows."""
         for outlet in self.outlets:
             outlet.turn, outlet.ended = turn or outlet.turn, ended
             outlet.mark()
@@ -111,9 +110,8 @@ class Emitter:
         now, watched = monotonic(), self._context.state.watched or ()
         for port in list(self._unshown):
             frame = self._recent[port][-1]
-            if now >= self._show_due.get(port, 0) or any(
-                kind.__name__ in watched for kind in type(frame).__mro__
-            ):
+            is_watched = any(kind.__name__ in watched for kind in type(frame).__mro__)
+            if is_watched or now >= self._show_due.get(port, 0):
                 # At random, so that the processes do not all send at the same moment.
                 self._show_due[port] = now + UNWATCHED_S * uniform(0.5, 1)
                 self._unshown.remove(port)

@@ -124,15 +124,12 @@ class LocalOutlet(Outlet):
         self.acknowledge(self._inlet.counts.frames)
 
 
-class Input:
-    """One edge into a block. Frames from replicas come out in the order in which they were dealt."""
+def due_inlet(edge: list[Inlet]) -> Inlet | None:
+    """The inlet of an edge whose turn it is, whether or not its frame has come. None once all have ended.
 
-    def __init__(self, edge: int, inlets: list[Inlet]) -> None:
-        self.edge, self.inlets = edge, inlets
-
-    def due(self) -> Inlet | None:
-        """The inlet whose turn it is, whether or not its frame has come. None once all are exhausted."""
-        if len(self.inlets) == 1:
-            return None if self.inlets[0].exhausted else self.inlets[0]
-        running = (inlet for inlet in self.inlets if not inlet.exhausted)
-        return min(running, key=lambda each: each.queue[0].turn if each.queue else each.turn, default=None)
+    Frames from replicas thus come out in the order in which they were dealt.
+    """
+    if len(edge) == 1:
+        return None if edge[0].exhausted else edge[0]
+    running = (inlet for inlet in edge if not inlet.exhausted)
+    return min(running, key=lambda each: each.queue[0].turn if each.queue else each.turn, default=None)

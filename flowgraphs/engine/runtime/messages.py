@@ -1,12 +1,12 @@
 """What the supervisor and its workers tell each other."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from scattermap.blocks import Block, Frame, System
+from scattermap.blocks.core.packing import Message
 from scattermap.flowgraphs.engine.graph.placement import Link
 from scattermap.flowgraphs.engine.graph.plan import Plan, build
 from scattermap.flowgraphs.engine.graph.tables import BlockSpec
-from scattermap.flowgraphs.engine.runtime.packing import Message
 
 
 class Role(Message):
@@ -42,7 +42,7 @@ class Role(Message):
 class RunState(Message):
     """What every process should know. Sources produce once the run is `going`."""
 
-    pace: float
+    pace: float = 0.0
     going: bool = False
     stopping: bool = False
     limit_reached: bool = False
@@ -70,11 +70,13 @@ class Tap(Order):
     count: int
 
 
-class Alter(Order):
-    """Change these parameters, or swap the block for this role."""
+Alteration: TypeAlias = dict[str, Any] | Role
+"""Parameters to change, or the role to swap the block for."""
 
+
+class Alter(Order):
     request: int
-    change: dict[str, Any] | Role
+    change: Alteration
 
 
 class Change(NamedTuple):

@@ -6,14 +6,13 @@ from time import monotonic
 from typing import Any
 
 from scattermap.blocks import Block, Frame, Outputs, RunError, Samples, Source
-from scattermap.flowgraphs.engine.graph.failures import failure
+from scattermap.blocks.core.errors import failure
 from scattermap.flowgraphs.engine.runtime.changes import Changes
-from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import NodeCounts, as_dict
+from scattermap.flowgraphs.engine.runtime.counts import as_dict
 from scattermap.flowgraphs.engine.runtime.driver import Driver, finish_after_stop, frames_in
 from scattermap.flowgraphs.engine.runtime.emitter import Emitter
-from scattermap.flowgraphs.engine.runtime.links import Inlet, Input, Outlet
-from scattermap.flowgraphs.engine.runtime.messages import NodeReport, Role, Wait
+from scattermap.flowgraphs.engine.runtime.links import Inlet, Outlet, due_inlet
+from scattermap.flowgraphs.engine.runtime.messages import NodeReport, Wait
 from scattermap.flowgraphs.engine.runtime.pacer import Pacer
 from scattermap.flowgraphs.engine.runtime.sweeps import SweepCounter
 
@@ -24,18 +23,14 @@ MAX_RELEASES = 1000
 class Node:
     """`step` does one small piece of work and never waits, so that many nodes can share a thread."""
 
-    def __init__(
-        self, name: str, role: Role, block: Block, context: Context, counts: NodeCounts, inlets: list[Inlet], outlets: list[Outlet]
-    ) -> None:  # fmt: skip
-        self.context, self.counts = context, counts
-        self.inputs = [
-            Input(edge, [each for each in inlets if each.link.edge == edge]) for edge in role.inputs
-        ]
-        self.driver = Driver(name, role, block, context, counts)
-        self.changes = Changes(self.driver, context, counts)
-        self.emitter = Emitter(name, context, counts, outlets)
+    def __init__(self, driver: Driver, inlets: list[Inlet], outlets: list[Outlet]) -> None:
+        context, counts, role = driver.context, driver.counts, driver.role
+        self.driver, self.context, self.counts = driver, context, counts
+        self.inputs = {edge: [each for each in inlets if each.link.edge == edge] for edge in role.inputs}
+        self.changes = Changes(driver)
+        self.emitter = Emitter(driver.name, context, counts, outlets)
         self.pacer = Pacer(counts)
-        is_stream = any(issubclass(block.outputs[port], Samples) for port in role.outputs.values())
+        is_stream = any(issubclass(driver.block.outputs[port], Samples) for port in role.outputs.values())
         self._sweeps = SweepCounter(context, counts, is_stream)
         self.steps, self.unblocked_at = 0, -1
         self._work: Iterator[Any] | None = None
@@ -70,7 +65,7 @@ class Node:
     @property
     def done(self) -> bool:
         """The block has ended, and so has the feedback that was still on its way to it."""
-        return bool(self.counts.ended) and not any(each.due() for each in self.inputs)
+        return bool(self.counts.ended) and not any(map(due_inlet, self.inputs.values()))
 
     @property
     def wakes_at(self) -> float | None:
@@ -87,7 +82,7 @@ class Node:
         block, role = self.driver.block, self.driver.role
         self.source = block if isinstance(block, Source) else None
         self._is_finished = False
-        self._untried: set[int | None] = {None, *role.inputs}
+        self._untried: dict[int | None, bool] = dict.fromkeys((None, *role.inputs), True)
         self._feedback = {edge for edge, port in role.inputs.items() if port in block.feedback}
         self.emitter.route(role.outputs)
 
@@ -99,11 +94,11 @@ class Node:
         if self.changes.waiting:
             return self.changes.make_next
         if self.driver.role.replicated:
-            turn = self.inputs[0].inlets[0].counts.frames
+            turn = sum(inlets[0].counts.frames for inlets in self.inputs.values())
             if any(outlet.turn != turn for outlet in self.emitter.outlets):
                 return lambda: self.emitter.mark(turn, bool(self.counts.ended))
         if self.counts.ended:
-            return next((inlet.pop for each in self.inputs for inlet in each.inlets if inlet.queue), None)
+            return next((inlet.pop for each in self.inputs.values() for inlet in each if inlet.queue), None)
         awaited, is_unblocked = self._awaited(), self.unblocked_at == self.steps
         due = self._due(None)
         if not self._is_finished and self._has_ended(due):
@@ -112,10 +107,9 @@ class Node:
             return self._hand_over if self.changes.successor else self._end
         due = self._due(awaited) if awaited else due
         # Feedback goes first, so that a loop cannot fill up. Otherwise the oldest frame does.
-        if ready := [
-            (each.link.edge not in self._feedback, each.queue[0].order, each) for each in due if each.queue
-        ]:
-            return lambda: self._take(min(ready)[2])
+        ready = [each for each in due if each.queue]
+        if ready := [each for each in ready if each.link.edge in self._feedback] or ready:
+            return lambda: self._take(min(ready, key=lambda each: each.queue[0].order))
         if awaited:
             return self._release if is_unblocked or not due else None
         if self.source:
@@ -131,10 +125,10 @@ class Node:
     def _due(self, port: str | None) -> list[Inlet]:
         """The inlets of `port`, or of all ports, from which this block may still get a frame."""
         successor, due = self.changes.successor, []
-        for each in self.inputs:
-            if port in (None, self.driver.role.inputs[each.edge]) and (inlet := each.due()):
-                is_forward = successor and inlet.queue and each.edge not in self._feedback
-                if not (is_forward and successor and successor.takes(inlet.queue[0].frame)):
+        for edge, inlets in self.inputs.items():
+            if port in (None, self.driver.role.inputs[edge]) and (inlet := due_inlet(inlets)):
+                is_forward = inlet.queue and edge not in self._feedback
+                if not (successor and is_forward and successor.takes(inlet.queue[0].frame)):
                     due.append(inlet)
         return due
 
@@ -150,20 +144,21 @@ class Node:
         if self.emitter.full:
             return Wait([], [outlet.link.number for outlet in self.emitter.full])
         awaited = None if self.counts.ended else self._awaited()
-        return Wait(
-            [each.link.number for each in self._due(awaited)], [], bool(awaited or self.changes.successor)
-        )
+        links = [each.link.number for each in self._due(awaited)]
+        return Wait(links, [], yields=bool(awaited or self.changes.successor))
 
     def _take(self, inlet: Inlet) -> None:
         self._taken, self._releases = inlet, 0
-        self._begin(self._is_first_try(inlet.link.edge), self.driver.block.process, inlet.queue[0].frame)
+        self._begin(
+            self._untried.pop(inlet.link.edge, False), self.driver.block.process, inlet.queue[0].frame
+        )
 
     def _produce(self) -> None:
         assert self.source is not None
         self.pacer.begin()
         self._is_producing, self._releases = True, 0
         self.counts.held += 1  # The rest of the sweep is lost if the process dies now.
-        self._begin(self._is_first_try(None), self.source.produce)
+        self._begin(self._untried.pop(None, False), self.source.produce)
 
     def _release(self) -> None:
         block = self.driver.block
@@ -188,11 +183,6 @@ class Node:
         self.close()
         self.counts.ended, self.counts.held = True, 0
         self.emitter.end()
-
-    def _is_first_try(self, edge: int | None) -> bool:
-        is_first = edge in self._untried
-        self._untried.discard(edge)
-        return is_first
 
     def _begin(self, lenient: bool, method: Callable[..., Outputs], *arguments: Any) -> None:
         self._is_lenient = lenient

@@ -9,13 +9,14 @@ from time import monotonic
 from typing import Protocol
 
 from scattermap.blocks import Block, Frame, InputError, RunError
+from scattermap.blocks.core.packing import Message
 from scattermap.flowgraphs.engine.graph.placement import Link
 from scattermap.flowgraphs.engine.runtime.context import Context
-from scattermap.flowgraphs.engine.runtime.counts import CountsFile, LinkCounts, NodeCounts
+from scattermap.flowgraphs.engine.runtime.counts import LinkCounts, NodeCounts
+from scattermap.flowgraphs.engine.runtime.driver import Driver
 from scattermap.flowgraphs.engine.runtime.links import Inlet, LocalOutlet, Outlet
 from scattermap.flowgraphs.engine.runtime.messages import Alter, Job, Report, RunState, Tap, Unblock
 from scattermap.flowgraphs.engine.runtime.node import Node
-from scattermap.flowgraphs.engine.runtime.packing import Message
 
 REPORT_S = 0.25
 # A process that has gone quiet reports early, as it may be part of a deadlock.
@@ -31,10 +32,8 @@ class RemoteLinks(Protocol):
 
 
 class Scheduler:
-    def __init__(
-        self, job: Job, blocks: Mapping[str, Block], context: Context, file: CountsFile, remote: RemoteLinks | None = None
-    ) -> None:  # fmt: skip
-        self.context, last = context, job.last
+    def __init__(self, job: Job, blocks: Mapping[str, Block], context: Context, remote: RemoteLinks | None):
+        self.context, file, last = context, context.counts, job.last
         self._outlets: dict[int, Outlet] = {}
         self._inlets: dict[int, Inlet] = {}
         for link in job.links:
@@ -53,7 +52,7 @@ class Scheduler:
             inlets = [each for each in self._inlets.values() if each.link.receiver == name]
             outlets = [each for each in self._outlets.values() if each.link.sender == name]
             counts = file.take(NodeCounts, last.nodes[name].counts if last else {})
-            self.nodes[name] = Node(name, role, blocks[name], context, counts, inlets, outlets)
+            self.nodes[name] = Node(Driver(name, role, blocks[name], context, counts), inlets, outlets)
         # Later blocks go first, which keeps the queues short.
         self._receivers = [node for node in reversed(self.nodes.values()) if not node.source]
         self._sources = [node for node in self.nodes.values() if node.source]
@@ -105,9 +104,8 @@ class Scheduler:
         for node in self.nodes.values():
             node.emitter.show()
         # The links come first: a node's report may read acknowledgements, which they then do not show yet.
-        outlets, inlets = (
-            {n: each.report() for n, each in ends.items()} for ends in (self._outlets, self._inlets)
-        )
+        outlets = {number: each.report() for number, each in self._outlets.items()}
+        inlets = {number: each.report() for number, each in self._inlets.items()}
         nodes = {name: node.report() for name, node in self.nodes.items()}
         self.context.post(Report(self.context.state, nodes, outlets, inlets))
 

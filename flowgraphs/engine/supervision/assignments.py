@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any, Self
 
 from scattermap.blocks import Block, InputError, catalog
+from scattermap.blocks.core.packing import Message, pack
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.runtime.messages import Job, Report, Role
-from scattermap.flowgraphs.engine.runtime.packing import Message, pack
 
 
 class Hello(Message):
@@ -16,7 +16,7 @@ class Hello(Message):
 class Assignment(Message):
     job: Job
     peers: dict[int, Any]
-    """The process at the other end of each link: its number if it is on the same host, or else its address."""
+    """The process at the other end of each link: its number on the same host, or else its address."""
     listen: Any
     """The worker's own address, if a process on another host sends to it."""
 
@@ -25,11 +25,9 @@ class Assignment(Message):
         job, layout, hosts = Job.of(plan, process, sweeps), plan.layout, plan.layout.processes
         peers, listen = dict[int, Any](), None
         for link in job.links:
-            other = layout.instances[link.receiver if link.sender in job.roles else link.sender]
-            is_near = other.host == hosts[process]
-            peers[link.number] = (
-                list(hosts).index(other.process) if is_near else layout.address_of(other.process)
-            )
+            other = layout.instances[link.receiver if link.sender in job.roles else link.sender].process
+            is_near = hosts[other] == hosts[process]
+            peers[link.number] = list(hosts).index(other) if is_near else layout.address_of(other)
             if not is_near and link.receiver in job.roles:
                 listen = layout.address_of(process)
         roles = {name: portable(role) for name, role in job.roles.items()}

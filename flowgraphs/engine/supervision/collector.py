@@ -45,7 +45,7 @@ class Collector:
         return [*kept, *(each[-1] for each in (self.history, self.events) if each)]
 
     def last_frames(self) -> list[Frame]:
-        """The kept frames, with a sweep's results and truth cut off at the last sweep that has every result."""
+        """The kept frames, with results and truth cut off at the last sweep that has every result."""
         frames = self.frames()
         milestones = {frame.milestone for frame in frames} - {0}
         sweeps = [{frame.sweep for frame in frames if frame.milestone == each} for each in milestones]

@@ -17,12 +17,10 @@ def deadlocked(links: Sequence[Link], run: Report) -> list[str]:
     for name, node in run.nodes.items():
         if node.done or not (wait := node.wait):
             continue
-        if all(_position(run.outlets[each]) == _position(run.inlets[each]) for each in wait.frames) and all(
-            run.outlets[each].settled == run.inlets[each].settled for each in wait.room
-        ):
-            waits[name] = {links[each].sender for each in wait.frames} | {
-                links[each].receiver for each in wait.room
-            }
+        have_come = all(_position(run.outlets[each]) == _position(run.inlets[each]) for each in wait.frames)
+        if have_come and all(run.outlets[each].settled == run.inlets[each].settled for each in wait.room):
+            waits[name] = {links[each].sender for each in wait.frames}
+            waits[name] |= {links[each].receiver for each in wait.room}
     while moving := [name for name, others in waits.items() if not others <= waits.keys()]:
         for name in moving:
             del waits[name]

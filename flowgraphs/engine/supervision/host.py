@@ -67,7 +67,7 @@ class _MainHost:
         self._heard_at = self._probed_at = monotonic()
 
     def goes_on(self, restarts: dict[str, int], failure: str | None = None) -> bool:
-        """Reports, and listens for one tick. Raises RunError if the run has failed or the main host is gone."""
+        """Reports, and listens for one tick. Raises RunError if the run failed or the main host is gone."""
         if self._has_ended or self._stopped():
             return False
         if self._link.flush():

@@ -2,36 +2,29 @@
 
 import threading
 from contextlib import ExitStack
-from time import monotonic
+from time import monotonic, sleep
 
 from threadpoolctl import threadpool_limits
 
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.runtime.context import Context, OnFrame
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile
-from scattermap.flowgraphs.engine.runtime.messages import Job, Order
+from scattermap.flowgraphs.engine.runtime.messages import Job
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
 from scattermap.flowgraphs.engine.runtime.scheduler import Scheduler
 from scattermap.flowgraphs.engine.runtime.watchdog import is_compiling
-from scattermap.flowgraphs.engine.supervision.supervisor import Supervisor
+from scattermap.flowgraphs.engine.supervision.supervisor import TICK_S, Supervisor
 
 
 class LocalRunner(Supervisor):
     def __init__(self, plan: Plan, sweeps: int | None, on_frame: OnFrame | None = None) -> None:
         super().__init__(plan, sweeps)
-        job, counts, max_bytes = Job.of(plan, None, sweeps), CountsFile(), plan.run.max_frame_mb * 2**20
+        job = Job.of(plan, None, sweeps)
         blocks = {name: plan.blocks.get(name) or role.build(plan.system) for name, role in job.roles.items()}
-        context = Context(
-            plan.system, sweeps, max_bytes, self._state(), counts.heartbeat, self._receive, on_frame
-        )
-        self._scheduler = Scheduler(job, blocks, context, counts)
-        self._wake = threading.Event()
+        context = Context(plan.system, plan.run, sweeps, CountsFile(), self._receive, on_frame)
+        self._scheduler = Scheduler(job, blocks, context, None)
         self._thread: int | None = None
         self._is_abandoned = False
-
-    def send(self, order: Order) -> None:
-        self._orders.append(order)
-        self._wake.set()
 
     def stuck_block(self) -> str | None:
         if not self.stopping or not self._is_drain_overdue(monotonic() * is_compiling(self._thread)):
@@ -55,14 +48,13 @@ class LocalRunner(Supervisor):
                 self._turn(scheduler)
 
     def _turn(self, scheduler: Scheduler) -> None:
-        while self._orders:
-            scheduler.obey(self._orders.popleft())
-        moved = self.stopping == scheduler.context.state.stopping and scheduler.step()
+        while self.orders:
+            scheduler.obey(self.orders.popleft())
+        before = scheduler.context.state
+        moved = self.stopping == before.stopping and scheduler.step()
         if not moved or scheduler.is_report_due:
-            before = scheduler.context.state
             scheduler.report()
             self._review()
             scheduler.obey(self._state())
-            if not moved and not self.monitor.ended and scheduler.context.state == before:
-                self._wake.wait(scheduler.idle_s())
-                self._wake.clear()
+            if not (moved or self.orders or self.monitor.ended) and scheduler.context.state == before:
+                sleep(min(scheduler.idle_s(), TICK_S))

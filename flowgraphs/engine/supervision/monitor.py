@@ -1,14 +1,14 @@
 """The supervisor's picture of a run, made from the reports of its processes."""
 
 from collections import Counter, deque
-from itertools import pairwise
-from math import isfinite
 from time import monotonic
 from typing import Any
 
 from scattermap.blocks import Event
+from scattermap.blocks.core.setting_values import json_safe
 from scattermap.flowgraphs.engine.graph.placement import Instance
 from scattermap.flowgraphs.engine.graph.plan import Plan
+from scattermap.flowgraphs.engine.graph.tables import Edge
 from scattermap.flowgraphs.engine.runtime.counts import NodeCounts, as_dict
 from scattermap.flowgraphs.engine.runtime.messages import LinkReport, NodeReport, Report, RunState
 
@@ -26,7 +26,7 @@ class Monitor:
     def __init__(self, plan: Plan) -> None:
         self.plan, names, links = plan, plan.layout.instances, range(len(plan.layout.links))
         outlets, inlets = (dict.fromkeys(links, LinkReport()) for _ in range(2))
-        self.run = Report(RunState(plan.run.pace), dict.fromkeys(names, _UNBORN), outlets, inlets)
+        self.run = Report(RunState(), dict.fromkeys(names, _UNBORN), outlets, inlets)
         """The newest report of each instance, and of each end of each link."""
         self.restarts: Counter[str] = Counter()
         """By process."""
@@ -36,6 +36,8 @@ class Monitor:
         self._former_counters: dict[str, Counter[str]] = {name: Counter() for name in names}
         self._unheard: Counter[str] = Counter()
         self._fed_at: dict[int, float] = {}
+        self._starved_since = self._looked_at = 0.0
+        self._named: set[str] = set()
 
     def update(self, report: Report, heard: Counter[str]) -> None:
         """`heard` counts the scores and events that have come from each instance."""
@@ -61,11 +63,8 @@ class Monitor:
         edges = [self._edge(number) for number in range(len(self.plan.edges))]
         blocks = {name: self._block(name, edges) for name in self.plan.blocks}
         receiver = self._receiver(blocks)
-        head = {
-            "version": VERSION,
-            "sweeps": blocks[receiver]["sweeps"],
-            "sweeps_per_s": self._rate(receiver),
-        }
+        sweeps, rate = blocks[receiver]["sweeps"], self._rate(receiver)
+        head = {"version": VERSION, "sweeps": sweeps, "sweeps_per_s": rate}
         is_unknown = any(block["counters"].get("uncounted_losses") for block in blocks.values())
         totals = {
             "slowest": self._slowest(),
@@ -87,30 +86,31 @@ class Monitor:
         edges = (number for number, edge in enumerate(self.plan.edges) if edge.target == name)
         return [each for each in edges if self._fed_at.get(each, self.began) < since and self._is_due(each)]
 
-    def is_delayed(self, name: str) -> bool:
-        """The block has frames to answer, or some block is held back by a full queue or busy in a long call."""
-        if any(node.wait and node.wait.room for node in self.run.nodes.values()):
-            return True
-        times = ([each[0] for each in past] + [monotonic()] for past in self._past.values())
-        if any(later - earlier > LONG_CALL_S for each in times for earlier, later in pairwise(each)):
-            return True
-        instances, links = self.plan.layout.instances, self.plan.layout.links
-        return any(
-            self._is_unsettled(each.number) for each in links if instances[each.receiver].block == name
-        )
+    def newly_starved(self) -> Edge | None:
+        """The first starved edge, once. Those behind it starve because it does. Slowness is no starvation."""
+        now, plan = monotonic(), self.plan
+        edges = (plan.edges[number] for name in plan.blocks for number in self.starved(name))
+        edge = next((each for each in edges if each.input not in plan.blocks[each.target].feedback), None)
+        is_held_back = any(node.wait and node.wait.room for node in self.run.nodes.values())
+        is_in_long_call = any(past and now - past[-1][0] > LONG_CALL_S for past in self._past.values())
+        if not edge or is_held_back or is_in_long_call or now - self._looked_at > LONG_CALL_S:
+            self._starved_since = now
+        self._looked_at = now
+        if not edge or now - self._starved_since < STARVED_S or edge.end in self._named:
+            return None
+        self._named.add(edge.end)
+        return edge
 
     def _counts(self, name: str) -> list[dict[str, Any]]:
         return [self.run.nodes[each.name].counts for each in self.plan.layout.instances_of(name)]
-
-    def _is_unsettled(self, link: int) -> bool:
-        return self.run.outlets[link].sequence > self.run.inlets[link].settled
 
     def _is_due(self, number: int) -> bool:
         """Events are rare by nature, and so is anything on an output that a busy block has never used."""
         edge, links = self.plan.edges[number], self.plan.layout.links_of(number)
         is_rare = issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event)
         is_busy = any(counts["frames_out"] for counts in self._counts(edge.source))
-        is_empty = any(not self._is_unsettled(each) and not self.run.inlets[each].ended for each in links)
+        ends = ((self.run.outlets[each], self.run.inlets[each]) for each in links)
+        is_empty = any(outlet.sequence <= inlet.settled and not inlet.ended for outlet, inlet in ends)
         return is_empty and not is_rare and (number in self._fed_at or not is_busy)
 
     def _queued(self, link: int) -> int:
@@ -140,22 +140,20 @@ class Monitor:
         sums = {key: sum(counts[key] for counts in self._counts(name)) for key in (*_SUMMED, "lost")}
         counters: Counter[str] = Counter()
         for each in instances:
+            sums["lost"] += self._unheard[each.name]
             counters.update(self._former_counters[each.name])
             counters.update(self.run.nodes[each.name].counters)
         inputs = [each for each, edge in zip(edges, self.plan.edges, strict=True) if edge.target == name]
-        sums["lost"] += sum(each["lost"] for each in inputs) + sum(
-            self._unheard[each.name] for each in instances
-        )
+        sums["lost"] += sum(each["lost"] for each in inputs)
         skipped = sum(each["dropped"] for each in inputs) + sums["oversized"] + counters["dropped"]
+        idle_s = len(copies) * self._seconds() - sums["working_s"] - sums["waiting_output_s"]
         return {
             "type": self.plan.graph.blocks[name].type_name,
             **copies[0],
             **{key: sum(each[key] for each in copies) for key in ("rate", "frames_per_s", "restarts")},
             "load": max(each["load"] for each in copies),
             **sums,
-            "waiting_input_s": max(
-                len(copies) * self._seconds() - sums["working_s"] - sums["waiting_output_s"], 0
-            ),
+            "waiting_input_s": max(idle_s, 0),
             "queue": sum(each["queue"] for each in inputs),
             "dropped": skipped + sums["lost"],
             "counters": dict(counters),
@@ -166,9 +164,8 @@ class Monitor:
     def _instance(self, instance: Instance) -> dict[str, Any]:
         """Rates are over the last seconds while the run lasts, and over all of it afterwards."""
         node, past = self.run.nodes[instance.name], self._past[instance.name]
-        span, before = (
-            (monotonic() - past[0][0], past[0][1]) if past and not self.ended else (self._seconds(), _UNBORN)
-        )
+        then, before = past[0] if past and not self.ended else (None, _UNBORN)
+        span = monotonic() - then if then else self._seconds()
         keys = "sweeps", "frames_in" if node.counts["frames_in"] else "frames_out", "working_s"
         rate, frames, load = ((node.counts[key] - before.counts[key]) / span if span else 0.0 for key in keys)
         rates = {"rate": rate, "frames_per_s": frames, "load": min(load, 1.0)}
@@ -199,13 +196,3 @@ class Monitor:
         }
         name = min(filter(rates.get, rates), key=lambda name: rates[name], default=None)
         return {"block": name, "sweeps_per_s": rates[name]} if name else None
-
-
-def json_safe(value: Any) -> Any:
-    """JSON has no NaN or infinity, and none of NumPy's types."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {key: json_safe(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_safe(each) for each in value]
-    return None if isinstance(value, float) and not isfinite(value) else value

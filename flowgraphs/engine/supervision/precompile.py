@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from scattermap.blocks import System
-from scattermap.blocks.dsp.numerics.cache import note_warm
+from scattermap.blocks.dsp.kernel_cache import note_warm
 from scattermap.flowgraphs.engine.runtime import messages  # noqa: F401  Defines the roles that are unpacked.
 from scattermap.flowgraphs.engine.supervision.spawning import settle_in
 

@@ -2,26 +2,23 @@
 
 import logging
 import secrets
-import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from time import monotonic
 
 import zmq
 
 from scattermap.blocks import InputError, RunError
+from scattermap.blocks.core.packing import Message, pack, unpack
 from scattermap.flowgraphs.engine.graph.placement import MAIN
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.net.keys import key_path, read_keys
 from scattermap.flowgraphs.engine.net.sockets import Network, try_send, waiting
-from scattermap.flowgraphs.engine.runtime.messages import Order, Report, Role
-from scattermap.flowgraphs.engine.runtime.packing import Message, pack, unpack
+from scattermap.flowgraphs.engine.runtime.messages import Report, Role, RunState
 from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello, HostJob, portable
 from scattermap.flowgraphs.engine.supervision.remote_hosts import HostReport, RemoteHosts
-from scattermap.flowgraphs.engine.supervision.supervisor import Supervisor
+from scattermap.flowgraphs.engine.supervision.supervisor import TICK_S, Supervisor
 from scattermap.flowgraphs.engine.supervision.worker_pool import MAX_TICK_S, WorkerPool
-
-TICK_S = 0.05
 
 
 class ProcessRunner(Supervisor):
@@ -34,19 +31,12 @@ class ProcessRunner(Supervisor):
         network = resources.enter_context(Network(read_keys(self._key_file) if self._key_file else None))
         self._router = network.listen(folder / "supervisor", plan.layout.hosts.get(MAIN))
         self._hosts = RemoteHosts(plan, self._run, self._router)
-        self._bell, self._bell_push = map(resources.enter_context, socket.socketpair())
-        self._bell_push.setblocking(False)
         self._workers: dict[str, tuple[int, bytes]] = {}
         """Each process's pid and ZeroMQ address."""
-        self._announced = self._state()
+        self._announced = RunState()
 
     def portable(self, role: Role) -> Role:
         return portable(role)
-
-    def send(self, order: Order) -> None:
-        self._orders.append(order)
-        with suppress(OSError):
-            self._bell_push.send(b"!")
 
     def _run_blocks(self) -> None:
         with WorkerPool(HostJob.of(self.plan, MAIN, self._run), self._folder, None, self._key_file) as pool:
@@ -61,15 +51,11 @@ class ProcessRunner(Supervisor):
                 self._hosts.dismiss(failure)
 
     def _supervise(self, pool: WorkerPool) -> None:
-        poller, ticked_at = zmq.Poller(), monotonic()
-        poller.register(self._router, zmq.POLLIN)
-        poller.register(self._bell.fileno(), zmq.POLLIN)
-        # A stop cannot drain a chain that has not begun, or that is cut off from a host.
-        while not self.monitor.ended and not (
-            self.stopping and (not self.monitor.began or self._hosts.is_cut_off)
-        ):
-            if self._bell.fileno() in dict(poller.poll(round(1000 * TICK_S))):
-                self._bell.recv(4096)
+        ticked_at = monotonic()
+        while not self.monitor.ended:
+            if self.stopping and (not self.monitor.began or self._hosts.is_cut_off):
+                return  # There is nothing to drain, or no way to.
+            self._router.poll(round(1000 * TICK_S))
             for address, data, *_ in waiting(self._router):
                 self._read(address.bytes, data)
             if (tick_s := monotonic() - ticked_at) >= TICK_S:
@@ -87,8 +73,8 @@ class ProcessRunner(Supervisor):
             self._pass_orders()
 
     def _pass_orders(self) -> None:
-        while self._orders:
-            order = self._orders.popleft()
+        while self.orders and self.monitor.began:
+            order = self.orders.popleft()
             self._tell(self.plan.layout.instances[order.instance].process, order)
         if self._announced != (state := self._state()):
             self._announced = state

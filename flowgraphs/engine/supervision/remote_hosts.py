@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from scattermap.blocks import RunError
+from scattermap.blocks.core.packing import Message, pack
 from scattermap.flowgraphs.engine.graph.placement import MAIN
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send
-from scattermap.flowgraphs.engine.runtime.packing import Message, pack
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
 
 SILENT_S = 3.0
@@ -67,9 +67,8 @@ class RemoteHosts:
         for name, host in self._hosts.items():
             if host.silent_s <= SILENT_S < host.silent_s + tick_s:
                 start = f"start `scattermap host FLOWGRAPH {name}` there, with the same key file"
-                log.warning(
-                    "waiting for host '%s': %s", name, "its link is silent" if host.address else start
-                )
+                cause = "its link is silent" if host.address else start
+                log.warning("waiting for host '%s': %s", name, cause)
             host.silent_s += tick_s
             if host.address and host.silent_s > self._timeout_s:
                 raise RunError(f"host '{name}' has been silent for longer than run.link_timeout_s")
@@ -90,9 +89,6 @@ class RemoteHosts:
             return {key: self.relocated(each, name) for key, each in value.items()}
         if isinstance(value, list | tuple):
             return [self.relocated(each, name) for each in value]
-        is_inside = isinstance(value, str | Path) and str(value).startswith(self._folder)
-        return (
-            os.path.join(self._hosts[name].folder, str(value).removeprefix(self._folder))
-            if is_inside
-            else value
-        )
+        if isinstance(value, str | Path) and str(value).startswith(self._folder):
+            return os.path.join(self._hosts[name].folder, str(value).removeprefix(self._folder))
+        return value

@@ -7,19 +7,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from scattermap.blocks.core.packing import Message, pack, unpack
 from scattermap.flowgraphs.engine.runtime.native import die_with_parent
-from scattermap.flowgraphs.engine.runtime.packing import Message, pack, unpack
 
 CHILD_VARIABLE = "SCATTERMAP_PARENT"
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
-_ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_ONE_THREAD = dict.fromkeys(_THREAD_VARIABLES, "1")
 
 
 class Launch(Message):
-    """What a worker needs to find the supervisor. It has the address of the `main` host, if that is another."""
+    """What a worker needs to find the supervisor. `main` is its address, if it is on another host."""
 
     run: int
     process: str
@@ -30,13 +29,11 @@ class Launch(Message):
     memory: int | None
 
 
-def spawn(
-    module: str, file: Path, settings: Any, label: str, shared: int | None = None
-) -> "subprocess.Popen[bytes]":
+def spawn(module: str, file: Path, settings: Any, label: str, *shared: int) -> "subprocess.Popen[bytes]":
     """Run `module` with `settings`, which pass through `file`. Closing the child's stdin asks it to end.
 
     What the child prints goes to standard error. `label` is only there to be seen in `ps`.
-    The child inherits the file descriptor `shared`.
+    The child inherits the file descriptors `shared`.
     """
     file.write_bytes(pack([sys.path, settings]))
     environment = os.environ | _ONE_THREAD | {CHILD_VARIABLE: str(os.getpid()), "PYTHONUNBUFFERED": "1"}
@@ -44,9 +41,7 @@ def spawn(
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     try:
         command = [sys.executable, "-P", "-m", f"{__package__}.{module}", str(file), label]
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=2, env=environment, pass_fds=[shared] if shared else []
-        )
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=2, env=environment, pass_fds=shared)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 

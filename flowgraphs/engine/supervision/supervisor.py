@@ -4,35 +4,24 @@ import logging
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import count
 from queue import SimpleQueue
 from time import monotonic
 from typing import Any
+from weakref import WeakValueDictionary
 
 from scattermap.blocks import InputError, RunError
+from scattermap.blocks.core.packing import Message
 from scattermap.blocks.core.warning_log import WarningLog
 from scattermap.flowgraphs.engine.graph.plan import Plan
-from scattermap.flowgraphs.engine.runtime.messages import (
-    Answer,
-    Failure,
-    Log,
-    Order,
-    Output,
-    Report,
-    Role,
-    RunState,
-    Unblock,
-)
-from scattermap.flowgraphs.engine.runtime.packing import Message
+from scattermap.flowgraphs.engine.runtime import messages
 from scattermap.flowgraphs.engine.runtime.watchdog import DrainWatchdog
 from scattermap.flowgraphs.engine.supervision.collector import Collector
 from scattermap.flowgraphs.engine.supervision.deadlock import deadlocked
 from scattermap.flowgraphs.engine.supervision.monitor import Monitor
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 
-STARVED_WARNING_S = 3.0
+TICK_S = 0.05
 WATCHED_S = 10.0
 
 
@@ -41,7 +30,7 @@ class WorkerTraceback(Exception):
 
 
 class Supervisor(ABC):
-    """One thread calls `run`. Others may call `send`, set `stopping`, and read while they hold `lock`."""
+    """One thread calls `run`. Others may add `orders`, set `stopping`, and read while they hold `lock`."""
 
     def __init__(self, plan: Plan, sweeps: int | None) -> None:
         self.sweeps, self.stopping = sweeps, False
@@ -50,11 +39,10 @@ class Supervisor(ABC):
         self.asked_at: dict[str, float] = {}
         """When the newest frame of each type was last asked for."""
         self._warnings, self._drain = WarningLog(plan.warnings), DrainWatchdog(plan.run.drain_s)
-        self._orders: deque[Order] = deque()
-        self._requests: dict[int, SimpleQueue[Any]] = {}
+        self.orders: deque[messages.Order] = deque()
+        self._requests = WeakValueDictionary[int, SimpleQueue[Any]]()
         self._numbers = count()
         self._limit_reached = False
-        self._starved_since = self._starvation_due = monotonic()
 
     @property
     def plan(self) -> Plan:
@@ -70,35 +58,27 @@ class Supervisor(ABC):
     @abstractmethod
     def _run_blocks(self) -> None: ...
 
-    @abstractmethod
-    def send(self, order: Order) -> None: ...
-
     def stuck_block(self) -> str | None:
         """A block that holds up a stop, and that this runner has no way to end."""
         return None
 
-    def portable(self, role: Role) -> Role:
+    def portable(self, role: messages.Role) -> messages.Role:
         """`role` in the form in which this runner's processes can take it."""
         return role
 
-    @contextmanager
-    def request(self) -> Iterator[tuple[int, SimpleQueue[Any]]]:
-        """A number to put in orders, and the queue that their answers come to."""
-        self._requests[number := next(self._numbers)] = SimpleQueue()
-        try:
-            yield number, self._requests[number]
-        finally:
-            del self._requests[number]
+    def request(self) -> tuple[int, SimpleQueue[Any]]:
+        """A number to put in orders, and the queue that their answers come to for as long as it is held."""
+        answers = self._requests[number := next(self._numbers)] = SimpleQueue[Any]()
+        return number, answers
 
     def status(self) -> dict[str, Any]:
         with self.lock:
             return self.monitor.status(self.collector.scores(), self._warnings.texts)
 
-    def _state(self) -> RunState:
+    def _state(self) -> messages.RunState:
         watched = sorted(kind for kind, at in self.asked_at.copy().items() if at > monotonic() - WATCHED_S)
-        return RunState(
-            self.plan.run.pace, bool(self.monitor.began), self.stopping, self._limit_reached, watched
-        )
+        going = bool(self.monitor.began)
+        return messages.RunState(self.plan.run.pace, going, self.stopping, self._limit_reached, watched)
 
     def _is_drain_overdue(self, other_progress: float = 0) -> bool:
         counts = (node.counts for node in self.monitor.run.nodes.values())
@@ -107,16 +87,16 @@ class Supervisor(ABC):
 
     def _receive(self, message: Message) -> None:
         match message:
-            case Failure(bad_input, text, traceback):
+            case messages.Failure(bad_input, text, traceback):
                 raise (InputError if bad_input else RunError)(text) from WorkerTraceback(f"\n{traceback}")
-            case Log(logger, level, text) if text not in self._warnings.texts:
+            case messages.Log(logger, level, text) if text not in self._warnings.texts:
                 logging.getLogger(logger).log(level, "%s", text)
-            case Answer(request, value) if answers := self._requests.get(request):
+            case messages.Answer(request, value) if answers := self._requests.get(request):
                 answers.put(value)
-            case Output():
+            case messages.Output():
                 with self.lock:
                     self.collector.add(message)
-            case Report():
+            case messages.Report():
                 self._limit_reached |= message.state.limit_reached
                 with self.lock:
                     self.monitor.update(message, self.collector.heard)
@@ -125,26 +105,12 @@ class Supervisor(ABC):
         """Undo a deadlock, and name a starved input."""
         nodes = self.monitor.run.nodes
         if self.monitor.began and (stuck := deadlocked(self.plan.layout.links, self.monitor.run)):
-            if not (
-                name := next((each for each in stuck if (wait := nodes[each].wait) and wait.yields), None)
-            ):
+            yielding = [name for name in stuck if (wait := nodes[name].wait) and wait.yields]
+            if not yielding:
                 raise RunError(
                     f"the blocks {', '.join(stuck)} wait for each other with full queues; "
                     "give an edge between them more frames, or let it drop"
                 )
-            self.send(Unblock(name, nodes[name].steps))
-        if monotonic() >= self._starvation_due:
-            self._starvation_due = monotonic() + 1
-            self._name_starved()
-
-    def _name_starved(self) -> None:
-        """Only the first is named, as the inputs behind it starve because it does. A slow feeder is not."""
-        plan = self.plan
-        edges = (plan.edges[number] for name in plan.blocks for number in self.monitor.starved(name))
-        edge = next((each for each in edges if each.input not in plan.blocks[each.target].feedback), None)
-        if not edge or self.monitor.is_delayed(edge.source):
-            self._starved_since = monotonic()
-        elif monotonic() - self._starved_since >= STARVED_WARNING_S:
-            self._receive(
-                Log(__name__, logging.WARNING, f"{edge.end} is starved: nothing comes from {edge.start}")
-            )
+            self.orders.append(messages.Unblock(yielding[0], nodes[yielding[0]].steps))
+        if edge := self.monitor.newly_starved():
+            logging.getLogger(__name__).info("%s is starved: nothing comes from %s", edge.end, edge.start)

@@ -29,7 +29,7 @@ from scattermap.flowgraphs.engine.net.supervisor_link import SupervisorLink
 from scattermap.flowgraphs.engine.net.transport import Transport
 from scattermap.flowgraphs.engine.runtime.context import Context
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile, NodeCounts
-from scattermap.flowgraphs.engine.runtime.messages import Failure, Log, RunState
+from scattermap.flowgraphs.engine.runtime.messages import Failure, Log
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
 from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
 from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, is_compiling
@@ -82,27 +82,21 @@ class Worker(logging.Handler):
     def _prepare(self, assignment: Assignment, stack: ExitStack) -> tuple[Scheduler, Transport]:
         job, launch = assignment.job, self._launch
         system, run = System.parse(job.system), RunSettings.parse(job.run)
-        max_bytes = int(run.max_frame_mb * 2**20)
         blocks = {name: role.build(system) for name, role in job.roles.items()}
         address = Address(*assignment.listen) if assignment.listen else None
-        router = self._network.listen(
-            self._folder / f"{launch.number}.in", address, max_bytes + MAX_HEADER_BYTES
-        )
+        max_bytes = int(run.max_frame_mb * 2**20) + 2 * MAX_HEADER_BYTES
+        router = self._network.listen(self._peer(launch.number), address, max_bytes)
         peers = {link: self._peer(peer) for link, peer in assignment.peers.items()}
-        sent = [link.number for link in job.links if link.receiver not in job.roles]
+        sent = (link.number for link in job.links if link.receiver not in job.roles)
+        dealers = {link: self._network.call(peers[link]) for link in sent}
         memory = {link: launch.memory for link, peer in peers.items() if isinstance(peer, Path)}
-        transport = Transport(
-            launch.run, router, {each: self._network.call(peers[each]) for each in sent}, memory
-        )
-        state, heartbeat = RunState(run.pace), self._counts.heartbeat
-        context = Context(
-            system, job.sweeps, max_bytes, state, heartbeat, self._link.post, folder=self._folder
-        )
-        scheduler = Scheduler(job, blocks, context, self._counts, transport)
+        transport = Transport(launch.run, router, dealers, memory)
+        context = Context(system, run, job.sweeps, self._counts, self._link.post, folder=self._folder)
+        scheduler = Scheduler(job, blocks, context, transport)
         stack.callback(scheduler.close)
         for node in scheduler.nodes.values():
             node.start()
-        heartbeat.leave(0)
+        self._counts.heartbeat.leave(0)
         if all(blocks[name].background is True or role.behind_stream for name, role in job.roles.items()):
             os.nice(BACKGROUND_NICENESS)
         # What start-up made stays for good, so the collector need never pause to walk it.
@@ -110,7 +104,7 @@ class Worker(logging.Handler):
         gc.enable()
         return scheduler, transport
 
-    def _peer(self, peer: Any) -> Path | Address:
+    def _peer(self, peer: Any) -> Any:
         return self._folder / f"{peer}.in" if isinstance(peer, int) else Address(*peer)
 
     def _serve(self, scheduler: Scheduler, transport: Transport) -> None:
@@ -157,9 +151,8 @@ class Worker(logging.Handler):
 
 def _skip(name: str, counts: NodeCounts, error: InputError) -> None:
     if not counts.malformed:
-        logging.getLogger("scattermap").warning(
-            "%s: skipped a message (more are only counted): %s", name, error
-        )
+        text = "%s: skipped a message (more are only counted): %s"
+        logging.getLogger("scattermap").warning(text, name, error)
     counts.malformed += 1
 
 

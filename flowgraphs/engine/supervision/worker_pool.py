@@ -13,7 +13,7 @@ from typing import Self
 import psutil
 
 from scattermap.blocks import RunError
-from scattermap.blocks.dsp.numerics.cache import is_warm
+from scattermap.blocks.dsp.kernel_cache import is_warm
 from scattermap.blocks.dsp.numerics.threads import usable_cores
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
@@ -40,9 +40,8 @@ class _Worker:
     def spawn(self) -> None:
         launch, self.born = self._launch, monotonic()
         self.heartbeat.enter(lenient=True, patient=False)
-        self.child = spawn(
-            "worker", Path(launch.folder, f"{launch.number}.launch"), launch, self.name, launch.memory
-        )
+        file, shared = Path(launch.folder, f"{launch.number}.launch"), filter(None, [launch.memory])
+        self.child = spawn("worker", file, launch, self.name, *shared)
         self.watchdog = Watchdog(self.heartbeat, self.child.pid, self._hang_s)
 
     def fault(self, tick_s: float) -> str | None:
@@ -118,13 +117,11 @@ class WorkerPool:
         for worker in self._workers:
             if fault := worker.fault(tick_s):
                 worker.kill()
-                worker.failures = (
-                    1 if worker.watchdog.beat_at - worker.born > QUIET_S else worker.failures + 1
-                )
+                worked_s = worker.watchdog.beat_at - worker.born
+                worker.failures = 1 if worked_s > QUIET_S else worker.failures + 1
                 if worker.failures > limit:
-                    raise RunError(
-                        f"block '{worker.name}' {fault}, and has used up run.restart_limit ({limit})"
-                    )
+                    cause = f"{fault}, and has used up run.restart_limit ({limit})"
+                    raise RunError(f"block '{worker.name}' {cause}")
                 logging.getLogger(__name__).warning("block '%s' %s; restarting it", worker.name, fault)
                 self.restarts[worker.name] += 1
                 worker.spawn()

@@ -55,6 +55,37 @@ def test_a_swap_keeps_shared_parameters_and_edges_follow_by_type(tmp_path):
     }
 
 
+@pytest.mark.parametrize(
+    ("start", "settings", "method"),
+    [
+        ("paper", ["scanner.type=ray_scanner"], "rays"),
+        ("live", ["scanner.type=scanner"], "amf"),
+        ("paper", ["estimator.type=joint_estimator"], "user-mmse"),
+        ("live", ["estimator.type=estimator"], "rr-mmse"),
+        ("paper", ["scanner.method=amf", "scanner.type=ray_scanner"], "amf"),
+    ],
+)
+def test_a_swapped_block_does_its_own_job_unless_another_is_spelled_out(tmp_path, start, settings, method):
+    name = settings[0].partition(".")[0]
+    by_flags = Flowgraph.load(start)
+    by_flags.override(settings)
+    lines = ['blocks.{} = "{}"'.format(*each.split("=")) for each in settings]
+    by_file = load(tmp_path, "\n".join([f'extends = "{start}"', *lines]))
+    assert [graph.check().blocks[name].params.method for graph in (by_flags, by_file)] == [method] * 2
+
+
+def test_a_method_that_the_user_chose_stays_where_both_types_offer_it():
+    graph = Flowgraph.load("live")
+    graph.set("scanner.method", "mf")
+    graph.set("scanner.type", "scanner")
+    assert graph.blocks["scanner"].params["method"] == "mf"
+
+
+def test_a_graph_shows_as_one_line():
+    assert repr(line()) == "<Flowgraph: source=Clock, middle=Gain, meter=Meter; 2 edges>"
+    assert repr(Flowgraph.load("paper")).startswith("<Flowgraph 'paper': source=emulator, combiner, scanner,")
+
+
 def test_a_file_can_remove_blocks_and_put_one_into_an_edge(tmp_path):
     (tmp_path / "base.toml").write_text(line().to_toml())
     text = """

@@ -234,7 +234,7 @@ def test_a_score_that_is_not_in_pairs_is_refused():
 
 def test_a_starved_input_is_named(monkeypatch, caplog):
     monkeypatch.setattr("scattermap.flowgraphs.engine.supervision.monitor.STARVED_S", 0.1)
-    monkeypatch.setattr("scattermap.flowgraphs.engine.supervision.supervisor.STARVED_WARNING_S", 0)
+    caplog.set_level("INFO")
     graph = line()
     graph.set("source.silent", True)
     with start(graph, in_process=True) as chain:

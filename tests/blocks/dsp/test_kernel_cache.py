@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from scattermap.blocks.dsp import kernel_cache
+
+PROGRAM = """
+import scattermap.blocks, numba
+@numba.njit(cache=True)
+def double(x):
+    return 2 * x
+print(double(21), double.stats.cache_path)
+"""
+
+
+def test_a_cached_kernel_runs_with_no_home_and_no_folder_beside_its_source(tmp_path):
+    # A file stands where each folder would be made, which stops root too.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "program.py").write_text(PROGRAM)
+    kept = {key: each for key, each in os.environ.items() if key not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    command = [sys.executable, tmp_path / "program.py"]
+    done = subprocess.run(
+        command, env=kept | {"HOME": "/dev/null"}, capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout.startswith("42 ") and f"scattermap-cache-{os.getuid()}" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("mode", [0o700, 0o777])
+def test_only_a_private_folder_serves_as_the_cache(tmp_path, monkeypatch, mode):
+    planted = tmp_path / f"scattermap-cache-{os.getuid()}"
+    planted.mkdir()
+    planted.chmod(mode)
+    monkeypatch.setattr(kernel_cache, "temporary_folder", lambda: str(tmp_path))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", "/dev/null/cache")
+    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path))
+    kernel_cache.provide_cache()
+    assert (Path(os.environ["XDG_CACHE_HOME"]) == planted) == (mode == 0o700)
