@@ -2,47 +2,57 @@
 
 import subprocess
 import sys
+import timeit
 from collections.abc import Iterator
 
 import numpy as np
 
 from scattermap.flowgraphs import Flowgraph
-from scattermap.tools.bench.figures import Figure, median_ms, median_of_rounds
+from scattermap.tools.bench.figures import Figure, median_of_rounds
 from scattermap.tools.bench.kernel import numpy_sweep_ms
 from scattermap.tools.bench.probes import Drain, FastReplay, TimedCombiner, TimedEmulator
 from scattermap.tools.bench.running import resident_mb, run_for, workload
 
+ROUNDS = 3
+
+
+def measure_live(seconds: float) -> Iterator[Figure]:
+    """The default receiver with 16 users, and then as it is shipped."""
+    yield from _real_time("live", seconds, latency_ms=40)
+    for name, target in (("live", 20), ("mobile", 10)):
+        rate = run_for(Flowgraph.load(name), seconds / 2).as_dict()["sweeps_per_s"]
+        yield Figure(f"{name}_sweeps_per_s", rate, at_least=target)
+    yield Figure("live_first_result_s", _first_result_s("live"))
+
 
 def measure(seconds: float) -> Iterator[Figure]:
+    """The paper's receiver with 16 users."""
+    yield from _real_time("paper", seconds, latency_ms=20)
+    yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)
+    yield Figure("first_result_s", _first_result_s("paper", "--set", "system.users=16"), at_most=3)
+
+
+def _real_time(name: str, seconds: float, latency_ms: float) -> Iterator[Figure]:
     dropped: list[int] = []
 
     def full_speed() -> Iterator[Figure]:
-        status = run_for(workload(), seconds).as_dict()
-        rate, scan_ms = status["sweeps_per_s"], numpy_sweep_ms()
+        before_ms, status = numpy_sweep_ms(), run_for(workload(name), seconds).as_dict()
+        rate, scan_ms = status["sweeps_per_s"], (before_ms + numpy_sweep_ms()) / 2
         dropped.append(status["dropped"])
         yield Figure("sweeps_per_s", rate, at_least=50)
         yield Figure("numpy_scan_ms_per_sweep", scan_ms)
         yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
 
-    rate, *others = median_of_rounds(full_speed)
+    rate, *others = median_of_rounds(full_speed, ROUNDS)
     yield from (rate, *others, Figure("dropped", sum(dropped), at_most=0))
-    latencies = _latencies_ms(workload(), rate.value / 2, 6 * seconds)
+    latencies = _latencies_ms(workload(name), rate.value / 2, 4 * seconds)
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
-    yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=20)
-    grouped = workload()
+    yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=latency_ms)
+    grouped = workload(name)
     grouped.override(["place.ccm.process=detector", "place.beams.process=detector"])
-    latencies = _latencies_ms(grouped, rate.value / 2, 6 * seconds)
+    latencies = _latencies_ms(grouped, rate.value / 2, 2 * seconds)
     yield Figure("grouped_latency_median_ms", float(np.median(latencies)))
     yield Figure("grouped_latency_p99_ms", float(np.percentile(latencies, 99)))
-    yield Figure("fast_bursts_per_s", _fast_rate(seconds / 2), at_least=8000)
-    yield Figure("first_result_s", _first_result_s("paper", "--set", "system.users=16"), at_most=3)
-
-
-def measure_live(seconds: float) -> Iterator[Figure]:
-    for name, target in (("live", 20), ("mobile", 10)):
-        rate = run_for(Flowgraph.load(name), seconds).as_dict()["sweeps_per_s"]
-        yield Figure(f"{name}_sweeps_per_s", rate, at_least=target)
-    yield Figure("live_first_result_s", _first_result_s("live"))
 
 
 def measure_memory(seconds: float) -> Iterator[Figure]:
@@ -84,4 +94,7 @@ def _fast_rate(seconds: float) -> float:
 def _first_result_s(*arguments: str) -> float:
     """From the command's launch to its exit after one sweep."""
     command = [sys.executable, "-m", "scattermap.tools", "run", *arguments, "--sweeps", "1", "--json"]
-    return median_ms(lambda: subprocess.run(command, check=True, capture_output=True, timeout=300)) / 1e3
+    times = timeit.repeat(
+        lambda: subprocess.run(command, check=True, capture_output=True, timeout=300), number=1, repeat=ROUNDS
+    )
+    return float(np.median(times))

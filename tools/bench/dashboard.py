@@ -15,12 +15,13 @@ from scattermap.tools.bench.running import workload
 from scattermap.tools.dashboard import serve
 
 ROUNDS = 3
-BROWSER_START_S = 6.0
+BROWSER_START_S = 4.0
 
 
 def measure(seconds: float) -> Iterator[Figure]:
     if not (chromium := find_chromium()):
         return
+    seconds /= 3
     rates: dict[str, list[float]] = defaultdict(list)
     with start(workload()) as chain:
         while not chain.status()["sweeps"]:

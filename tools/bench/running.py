@@ -10,8 +10,8 @@ from scattermap.flowgraphs import Chain, Flowgraph, Summary, start
 SAMPLE_S = 0.25
 
 
-def workload() -> Flowgraph:
-    graph = Flowgraph.load("paper")
+def workload(name: str = "paper") -> Flowgraph:
+    graph = Flowgraph.load(name)
     graph.set("system.users", 16)
     return graph
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from scattermap.tools.bench import chain, dashboard, gnuradio, kernel, scaling, transport
+from scattermap.tools.bench import arrays, chain, dashboard, gnuradio, kernel, scaling, transport
 from scattermap.tools.bench.figures import Figure
 
 Section: TypeAlias = Callable[[float], Iterator[Figure]]
@@ -16,13 +16,15 @@ def _gnuradio(seconds: float) -> Iterator[Figure]:
 
 
 SECTIONS: dict[str, Section] = {
-    "kernel": kernel.measure,
-    "chain": chain.measure,
-    "stages": scaling.measure_stages,
-    "memory": chain.measure_memory,
-    "transport": transport.measure,
-    "scaling": scaling.measure,
     "live": chain.measure_live,
+    "panel": arrays.measure_panel,
+    "nr": arrays.measure_nr,
+    "chain": chain.measure,
+    "transport": transport.measure,
+    "stages": scaling.measure_stages,
+    "kernel": kernel.measure,
+    "memory": chain.measure_memory,
+    "scaling": scaling.measure,
     "dashboard": dashboard.measure,
     "gnuradio": _gnuradio,
 }

@@ -9,20 +9,31 @@ import numpy as np
 import zmq
 
 from scattermap.flowgraphs import Flowgraph
-from scattermap.tools.bench.figures import Figure
+from scattermap.tools.bench.figures import Figure, median_of_rounds
 from scattermap.tools.bench.probes import Drain, Repeater
 from scattermap.tools.bench.running import run_for
 
 BURST_VALUES = 100 * 32
+SWEEP_BURSTS = 75
 TIMEOUT_MS = 30_000
 
 
 def measure(seconds: float) -> Iterator[Figure]:
-    for name, bursts in (("burst", 1), ("sweep", 75)):
-        ours, bare = _edge_rate(bursts, seconds / 4), _bare_rate(bursts, seconds / 4)
-        yield Figure(f"{name}_frame_us", 1e6 / ours)
-        yield Figure(f"{name}_bare_pyzmq_us", 1e6 / bare)
-        yield Figure(f"{name}_frame_over_bare", bare / ours)
+    def small() -> Iterator[Figure]:
+        return _beside_bare("burst", 1, seconds / 4, at_most=3)
+
+    yield from median_of_rounds(small, 3)
+    frame, *others = _beside_bare("sweep", SWEEP_BURSTS, seconds / 4)
+    yield from (frame, *others)
+    # Eight channels at five million samples a second are 320 MB/s.
+    yield Figure("sweep_frame_mb_per_s", SWEEP_BURSTS * BURST_VALUES * 8 / frame.value, at_least=320)
+
+
+def _beside_bare(name: str, bursts: int, seconds: float, at_most: float | None = None) -> Iterator[Figure]:
+    ours, bare = _edge_rate(bursts, seconds), _bare_rate(bursts, seconds)
+    yield Figure(f"{name}_frame_us", 1e6 / ours)
+    yield Figure(f"{name}_bare_pyzmq_us", 1e6 / bare)
+    yield Figure(f"{name}_frame_over_bare", bare / ours, at_most=at_most)
 
 
 def _edge_rate(bursts: int, seconds: float) -> float:

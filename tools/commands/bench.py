@@ -1,6 +1,7 @@
 import json
 import os
 import platform
+import time
 from typing import Annotated, Any
 
 import typer
@@ -28,9 +29,12 @@ def command(
             raise InputError(f"--only: unknown section '{name}'; {suggest(name, SECTIONS)}")
     machine = {"cores": os.cpu_count(), "processor": platform.machine(), "python": platform.python_version()}
     report: dict[str, Any] = {"version": FORMAT_VERSION, "machine": machine, "targets": {}, "missed": []}
+    report["seconds"] = {}
     for name in only or SECTIONS:
+        began = time.monotonic()
         with threadpool_limits(1):
             figures = list(SECTIONS[name](seconds))
+        report["seconds"][name] = time.monotonic() - began
         report[name] = {each.name: each.value for each in figures} or None
         report["targets"] |= {f"{name}.{each.name}": each.target for each in figures if each.target}
         report["missed"] += [f"{name}.{each.name}" for each in figures if not each.met]

@@ -20,6 +20,8 @@ FRAME, MARK, END = range(3)
 # A queue that may grow holds what its reader takes in this time, which is ten trips of an acknowledgement.
 # The reader's pace is measured over ten times as long.
 QUEUE_S = 0.002
+# Large frames are settled at least this often, so that they reuse a few places in shared memory.
+SETTLE_BYTES = 2**21
 
 
 class SocketOutlet(Outlet):
@@ -36,9 +38,11 @@ class SocketOutlet(Outlet):
 
     def carry(self, sequence: int, frame: Frame, size: int) -> None:
         header, arrays = self._encoder.encode(frame)
+        if size * self.depth > SETTLE_BYTES:
+            self.refresh()
         place = self._region.write(sequence, arrays, size) if self._region else -1
         # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
-        fitting = min(self.depth + 1, self.link.max_bytes // (size + 1) // 2)
+        fitting = min(self.depth + 1, min(self.link.max_bytes // 2, 2 * SETTLE_BYTES) // (size + 1))
         self._batch = 1 if self.link.drops else fitting // 2
         numbers = sequence, self.turn, self._batch, place, frame.sweep, frame.sample_index
         first = ENVELOPE.pack(*self._address, FRAME, *numbers) + header

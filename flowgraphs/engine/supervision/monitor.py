@@ -129,8 +129,9 @@ class Monitor:
         lost, queue = sum(each.missing for each in inlets), sum(map(self._queued, links))
         delivered = sum(each.settled for each in inlets) - lost
         if self.ended is not None:
-            # Frames are left only if a stop gave up on them.
-            lost, queue = max(lost, sent - delivered), 0
+            # The two ends disagree only if a stop gave up on one of them.
+            sent = max(sent, delivered + lost)
+            lost, queue = sent - delivered, 0
         counts = {"sent": sent, "delivered": delivered, "dropped": dropped, "lost": lost, "queue": queue}
         return {"from": edge.start, "to": edge.end, "overflow": edge.queue.overflow, **counts}
 

@@ -13,7 +13,8 @@ def spoiled(name, spoil, **attributes):
     """A small `paper` with data, in which the block `name` returns spoil(block, input, output)."""
     graph = Flowgraph.load("paper")
     graph.remove("paths")
-    graph.system |= {"antennas": 16, "chains": 4, "users": 2, "angles": 40, "fast_bursts": 3, "payload": 8}
+    graph.system |= {"antennas": 32, "chains": 4, "users": 2, "angles": 40, "fast_bursts": 3, "payload": 32}
+    graph.set("source.snr_db", 10)
     graph.add("equalizer", "equalizer")
     graph.connect("estimator.estimates", "equalizer.estimates")
     base = find_block(graph.blocks[name].type)
@@ -40,7 +41,7 @@ def unstamped(block, _, made):
 
 
 def every_beam(block, covariances, _):
-    return Beams.of(covariances, block.system, np.eye(16))
+    return Beams.of(covariances, block.system, np.eye(32))
 
 
 def first_burst_only(block, fast, made):
@@ -62,7 +63,7 @@ def first_burst_only(block, fast, made):
         ("detector", changing(mask=lambda mask: mask + 0.5), r"SparsityMap\.mask must be true or false"),
         ("ccm", changing(lags=with_nan), r"Covariances\.lags holds NaN"),
         ("beams", changing(weights=with_nan), r"Beams\.weights holds NaN"),
-        ("beams", every_beam, r"Beams\.weights has 16 beams, but system\.chains is 4"),
+        ("beams", every_beam, r"Beams\.weights has 32 beams, but system\.chains is 4"),
         ("estimator", changing(channel=with_nan), r"ChannelEstimates\.channel holds NaN"),
         ("estimator", changing(channel=lambda h: h[:1]), r"ChannelEstimates\.channel has 1 bursts, .* 3"),
         (
@@ -85,7 +86,7 @@ def test_the_block_and_the_field_are_named(name, spoil, message):
 
 def test_a_digital_design_may_have_more_beams_than_chains():
     summary = run(spoiled("beams", every_beam, digital=True), sweeps=2, in_process=True)
-    assert summary.latest(Beams).weights.shape == (16, 16)
+    assert summary.latest(Beams).weights.shape == (32, 32)
 
 
 def test_a_late_answer_a_huge_value_and_nan_in_a_field_of_ones_own_are_sound():
