@@ -120,7 +120,7 @@ class Chain:
                 raise InputError(f"{key}: cannot change while the chain runs")
             plan, field = replace(self.plan, graph=graph), rest.partition(".")[0]
             params = self._supervisor.portable(Role.of(plan, name)).params
-            return self._change(plan, name, {field: params[field]}, {field: self.params()[name][field]})
+            return self._change(plan, name, {field: params[field]}, {field: self.params()[name].get(field)})
 
     def override(self, setting: str) -> Change:
         """`set`, from a KEY=VALUE text."""

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+import threading
 import time
 import traceback
 from contextlib import suppress
@@ -37,11 +38,20 @@ class Heartbeat(ctypes.Structure):
         self.beats += 1
 
 
-def is_compiling(thread: int | None) -> bool:
-    """Whether a thread of this process is compiling a kernel or importing, which is never a hang."""
-    top = sys._current_frames().get(thread or 0)
-    stack = traceback.walk_stack(top) if top else ()
-    return any(mark in frame.f_code.co_filename for frame, _ in stack for mark in _COMPILERS)
+def vouch(heartbeat: Heartbeat) -> None:
+    """From another thread: beat for a main thread that is compiling or importing, which is never a hang."""
+    stack = traceback.walk_stack(sys._current_frames()[threading.main_thread().ident or 0])
+    if heartbeat.in_call and any(mark in each.f_code.co_filename for each, _ in stack for mark in _COMPILERS):
+        heartbeat.beats += 1
+
+
+def allowed_work_s(heartbeat: Heartbeat, pid: int) -> int:
+    """A process's whole CPU seconds, while it is in a call that may take long. Such work is progress."""
+    import psutil
+
+    with suppress(psutil.Error):
+        return int(sum(psutil.Process(pid).cpu_times()[:2])) if heartbeat.lenient or heartbeat.patient else 0
+    return 0
 
 
 class Watchdog:
@@ -85,7 +95,7 @@ class DrainWatchdog:
         self._began = self._moved_at = 0.0
 
     def is_overdue(self, progress: float) -> bool:
-        """Call it often once the run is stopping, with a number that changes whenever a frame moves."""
+        """Call it often once the run is stopping, with a number that changes whenever there is progress."""
         now = time.monotonic()
         self._began = self._began or now
         if progress != self._progress:

@@ -1,8 +1,8 @@
 """The runner that keeps every block in the caller's process, on one thread."""
 
-import threading
+import os
 from contextlib import ExitStack
-from time import monotonic, sleep
+from time import sleep
 
 from threadpoolctl import threadpool_limits
 
@@ -12,7 +12,7 @@ from scattermap.flowgraphs.engine.runtime.counts import CountsFile
 from scattermap.flowgraphs.engine.runtime.messages import Job
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
 from scattermap.flowgraphs.engine.runtime.scheduler import Scheduler
-from scattermap.flowgraphs.engine.runtime.watchdog import is_compiling
+from scattermap.flowgraphs.engine.runtime.watchdog import allowed_work_s
 from scattermap.flowgraphs.engine.supervision.supervisor import TICK_S, Supervisor
 
 
@@ -23,18 +23,18 @@ class LocalRunner(Supervisor):
         blocks = {name: plan.blocks.get(name) or role.build(plan.system) for name, role in job.roles.items()}
         context = Context(plan.system, plan.run, sweeps, CountsFile(), self._receive, on_frame)
         self._scheduler = Scheduler(job, blocks, context, None)
-        self._thread: int | None = None
         self._is_abandoned = False
 
     def stuck_block(self) -> str | None:
-        if not self.stopping or not self._is_drain_overdue(monotonic() * is_compiling(self._thread)):
+        heartbeat = self._scheduler.context.counts.heartbeat
+        if not self.stopping or not self._is_drain_overdue(allowed_work_s(heartbeat, os.getpid())):
             return None
         self._is_abandoned = True
         return next((name for name, node in self._scheduler.nodes.items() if node.counts.call_began), None)
 
     def _run_blocks(self) -> None:
         keep_freed_memory()
-        scheduler, self._thread = self._scheduler, threading.get_ident()
+        scheduler = self._scheduler
         with ExitStack() as stack:
             stack.callback(scheduler.close)
             stack.enter_context(threadpool_limits(1, "blas"))

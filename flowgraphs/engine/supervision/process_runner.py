@@ -65,7 +65,7 @@ class ProcessRunner(Supervisor):
                 self._review()
                 with self.lock:
                     self.monitor.restarts |= pool.restarts | self._hosts.restarts
-                if self._is_drain_overdue():
+                if self.stopping and self._is_drain_overdue(pool.work_s()):
                     names = ", ".join(f"'{name}'" for name in pool.busy()) or "a block"
                     text = "%s held up the stop past run.drain_s and was ended; the frames left count as lost"
                     logging.getLogger(__name__).warning(text, names)

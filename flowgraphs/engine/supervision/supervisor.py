@@ -80,10 +80,10 @@ class Supervisor(ABC):
         going = bool(self.monitor.began)
         return messages.RunState(self.plan.run.pace, going, self.stopping, self._limit_reached, watched)
 
-    def _is_drain_overdue(self, other_progress: float = 0) -> bool:
+    def _is_drain_overdue(self, work_s: int) -> bool:
         counts = (node.counts for node in self.monitor.run.nodes.values())
         moved = sum(each["frames_in"] + each["frames_out"] + each["ended"] for each in counts)
-        return self.stopping and self._drain.is_overdue(moved + other_progress)
+        return self._drain.is_overdue(moved + work_s)
 
     def _receive(self, message: Message) -> None:
         match message:

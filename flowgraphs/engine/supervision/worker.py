@@ -32,7 +32,7 @@ from scattermap.flowgraphs.engine.runtime.counts import CountsFile, NodeCounts
 from scattermap.flowgraphs.engine.runtime.messages import Failure, Log
 from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
 from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
-from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, is_compiling
+from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, vouch
 from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello
 from scattermap.flowgraphs.engine.supervision.spawning import Launch, settle_in
 
@@ -158,11 +158,8 @@ def _skip(name: str, counts: NodeCounts, error: InputError) -> None:
 
 def _watch(heartbeat: Heartbeat) -> None:
     """Vouches for a main thread that is compiling or importing, and ends one that does not end when asked."""
-    beats = -1
     while not select.select([_STDIN], [], [], IDLE_BEAT_S)[0]:
-        if heartbeat.beats == beats and is_compiling(threading.main_thread().ident):
-            heartbeat.beats += 1
-        beats = heartbeat.beats
+        vouch(heartbeat)
     time.sleep(ORPHAN_GRACE_S)
     os._exit(1)
 

@@ -19,7 +19,7 @@ from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
 from scattermap.flowgraphs.engine.net.shared_memory import make_memory
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile
-from scattermap.flowgraphs.engine.runtime.watchdog import Watchdog
+from scattermap.flowgraphs.engine.runtime.watchdog import Watchdog, allowed_work_s
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
 from scattermap.flowgraphs.engine.supervision.spawning import Launch, spawn
 
@@ -100,6 +100,9 @@ class WorkerPool:
                     child.kill()
         if not give_up():
             self.look()
+
+    def work_s(self) -> int:
+        return sum(allowed_work_s(worker.heartbeat, worker.child.pid) for worker in self._workers)
 
     def busy(self) -> list[str]:
         """The processes that are inside a call into a block."""
