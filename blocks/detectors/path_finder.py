@@ -49,6 +49,7 @@ class PathFinder(Joining):
         range_db: float = param(
             25.0, "Paths are listed down to this far below the user's strongest", unit="dB", ge=0, le=80
         )
+        clusters: bool = param(True, "Join rays that may be one cluster; false suits point sources")
         array_error_db: float = param(
             -15.0,
             "What is weaker than this beside a path, at its delay, is put down to the array's own errors",
@@ -125,9 +126,9 @@ class PathFinder(Joining):
         if not samples.any():
             return self._frame(found, table.Rows.none(), 0.0, {})
         fit, self._cost = search.find_rays(proposer, parts, self._seeds(found), wanted, span)
-        rows, listed = table.tabulate(
-            fit, wanted, self._is_marked(found, fit.rays), span, search.evidence_needed(proposer)
-        )
+        marked, least_evidence = self._is_marked(found, fit.rays), search.evidence_needed(proposer)
+        listing = table.Listing(wanted, marked, span, least_evidence, self.params.clusters)
+        rows, listed = table.tabulate(fit, listing)
         explained = table.explained(fit, listed, found.noise_power)
         antennas = np.concatenate(self._samples) if self._samples else None
         return self._frame(

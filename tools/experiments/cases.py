@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from scattermap.blocks import ChannelEstimates, InputError, Statistics
+from scattermap.blocks import ChannelEstimates, InputError, Score, Statistics
 from scattermap.blocks.core.frames.base import Frame
+from scattermap.blocks.core.setting_values import split_override
 from scattermap.blocks.sinks import closed_form
 from scattermap.flowgraphs import Flowgraph, find_block
 from scattermap.flowgraphs.engine.graph.catalog import find_flowgraph
-from scattermap.flowgraphs.engine.graph.values import split_override
 from scattermap.tools.experiments import sources
 from scattermap.tools.experiments.definition import Experiment, Setting, Variant
 
@@ -63,6 +63,7 @@ def _cases_of(experiment: Experiment, variant: Variant, overrides: Sequence[str]
             graph.remove(name)
         if closed_form.METRIC in (options.metrics or options.plots or ()):
             _add_closed_form(graph)
+        _remove_unread(graph)
         graph.run.pop("pace", None)
         graph.place, graph.hosts = {}, {}
         plan = graph.check()
@@ -81,6 +82,19 @@ def _apply(graph: Flowgraph, common: list[Setting], texts: list[Setting], own: l
                 if key.endswith(".type") == types:
                     value = graph.read_value(key, value) if settings is texts else value
                     graph.set(key, graph.value_beside(folder, key, value))
+
+
+def _remove_unread(graph: Flowgraph) -> None:
+    """A block beside the loop, such as the table of paths, is not run unless some score can come of it."""
+    for name, spec in list(graph.blocks.items()):
+        kind = find_block(spec.type)
+        is_read = any(edge.source == name for edge in graph.edges)
+        if (
+            kind.background
+            and not is_read
+            and not any(issubclass(each, Score) for each in kind.outputs.values())
+        ):
+            graph.remove(name)
 
 
 def _add_closed_form(graph: Flowgraph) -> None:

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from scattermap.flowgraphs.acquisition.palette import COLOURS
 from scattermap.tools.experiments.definition import Experiment, Swept, is_number
 from scattermap.tools.experiments.statistics import Point
 from scattermap.tools.experiments.style import drawing
 from scattermap.tools.experiments.tables import label_of, value_text
-from scattermap.tools.pictures import COLOURS
 
 MARKERS = "os^Dv<>pP"
-LOGARITHMIC = ("pfa", "ber")
+LOGARITHMIC = ("pfa", "ber", "angle_mse")
 LABELS = {
     "pd": "Probability of detection",
     "pfa": "Probability of false alarm",
@@ -27,6 +27,8 @@ LABELS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
     "ber": "Bit error rate",
     "evm_db": "EVM (dB)",
+    "angle_mse": "Mean square error of the angle (deg²)",
+    "separation_deg": "Least separation that is resolved (deg)",
     "source.snr_db": "SNR (dB)",
 }
 

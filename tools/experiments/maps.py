@@ -10,10 +10,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from scattermap.blocks import InputError, SparsityMap, System, Truth
+from scattermap.flowgraphs.acquisition.palette import colour, decibels
 from scattermap.tools.experiments.style import drawing
 from scattermap.tools.experiments.tables import write_csv
 from scattermap.tools.experiments.trial import Trial, run_graph
-from scattermap.tools.pictures import decibels, group_colour
 
 MOST_USERS = 4
 MOST_LABELS = 64
@@ -127,13 +127,13 @@ def _all_users(figure: Figure, grid: np.ndarray, shots: Sequence[Snapshot]) -> t
         named: dict[tuple[int, int], list[tuple[int, float]]] = {}
         for user, tap, angle, spread in paths:
             group = int(shot.truth.groups[user]) if shot.truth else -1
-            bar = {"color": group_colour(group), "markersize": 3, "capsize": 2, "linewidth": 1}
+            bar = {"color": colour(group), "markersize": 3, "capsize": 2, "linewidth": 1}
             axes.errorbar(angle, tap, xerr=spread / 2, fmt="o", label=f"group {group}", **bar)
             named.setdefault((tap, group), []).append((user, angle + spread / 2))
             marked = shot.found.mask[user, np.abs(system.angles_deg - angle).argmin(), tap]
             rows.append((shot.variant, user, group, tap, angle, spread, bool(marked)))
         for (tap, group), members in named.items() if len(paths) <= MOST_LABELS else ():
             text, end = ", ".join(str(user) for user, _ in members), max(end for _, end in members)
-            axes.text(end, tap, f"  {text}", color=group_colour(group), fontsize=7, va="center", clip_on=True)
+            axes.text(end, tap, f"  {text}", color=colour(group), fontsize=7, va="center", clip_on=True)
         axes.set_xlim(system.angles_deg[0], system.angles_deg[-1])
     return ["variant", "user", "group", "tap", "angle_deg", "spread_deg", "marked"], rows

@@ -17,8 +17,8 @@ from scattermap.flowgraphs.engine.graph.plan import Plan
 Stamp: TypeAlias = tuple[int, int]
 """A file's size and time of change."""
 
-_OWN = Path(blocks.__file__).parent
-_INSTALLED = (_OWN, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")))
+_OWN = (Path(blocks.__file__).parent, Path(__file__).parent / "angles")
+_INSTALLED = (*_OWN, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")))
 
 
 def stamps(paths: Iterable[Path]) -> dict[Path, Stamp]:
@@ -40,12 +40,14 @@ def digest(path: Path, stamp: Stamp) -> str:
 @cache
 def own_digest() -> str:
     """Changes with any shipped block or scenario."""
-    paths = sorted(path for suffix in ("py", "toml") for path in _OWN.rglob(f"*.{suffix}"))
+    paths = sorted(
+        path for folder in _OWN for suffix in ("py", "toml") for path in folder.rglob(f"*.{suffix}")
+    )
     return hashlib.sha256(b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)).hexdigest()
 
 
 def files_of(plan: Plan) -> list[Path]:
-    """The files of the user's blocks, the modules beside them that they import, and the files in settings."""
+    """The files of the user's blocks, the modules that they import, and the files in settings."""
     found = dict.fromkeys(_named_files(plan.system))
     for block in plan.blocks.values():
         found |= dict.fromkeys(_named_files(block.params))
@@ -58,7 +60,7 @@ def block_file(kind: type) -> Path | None:
     """None for a block that is shipped or installed."""
     file = getattr(sys.modules.get(kind.__module__), "__file__", None)
     path = Path(file).absolute() if file else None
-    return None if path is None or any(map(path.is_relative_to, _INSTALLED)) else path
+    return None if path is None or _is_installed(path) else path
 
 
 def import_root(file: Path) -> Path:
@@ -79,20 +81,57 @@ def _gather(file: Path, root: Path, found: dict[Path, None]) -> None:
     if file in found:
         return
     found[file] = None
-    names = _imported(file) | ({file.relative_to(root).parts[0]} if file.parent != root else set())
-    for folder in {root, file.parent}:
-        for name in sorted(names):
-            is_package = (folder / name / "__init__.py").is_file()
-            for path in sorted((folder / name).rglob("*.py")) if is_package else [folder / f"{name}.py"]:
-                if path.is_file():
-                    _gather(path, root, found)
+    # The folders that a block's imports may come from. Any of them may hold folders without __init__.py.
+    folders = dict.fromkeys([root, file.parent, Path.cwd(), *(Path(each).absolute() for each in sys.path)])
+    places = [each for each in folders if not _is_installed(each)]
+    candidates = [
+        folder / "__init__.py" for folder in file.parents if folder.is_relative_to(root) and folder != root
+    ]
+    for level, name in _imported(file):
+        parts = name.split(".")
+        if level:
+            candidates += _module_files(file.parents[min(level, len(file.parents)) - 1], parts)
+        elif parts[0] != "scattermap" and parts[0] not in sys.stdlib_module_names:
+            candidates += (path for folder in places for path in _module_files(folder, parts))
+            # Such as one from a folder that the block put on the path for a moment.
+            if loaded := getattr(sys.modules.get(name), "__file__", None):
+                candidates.append(Path(loaded).absolute())
+    for path in candidates:
+        if path.suffix == ".py" and os.path.isfile(path) and not _is_installed(path):
+            _gather(path, root, found)
 
 
-def _imported(file: Path) -> set[str]:
+def _module_files(folder: Path, parts: list[str]) -> Iterator[Path]:
+    """What importing a dotted name from `folder` could run. A package counts whole."""
+    for part in parts:
+        yield folder / f"{part}.py"
+        folder = folder / part
+        if os.path.isfile(folder / "__init__.py"):
+            yield from sorted(folder.rglob("*.py"))
+            return
+
+
+def _imported(file: Path) -> list[tuple[int, str]]:
+    """The level and the dotted name of each import, also within functions or by `import_module`."""
     try:
         nodes = list(ast.walk(ast.parse(file.read_bytes())))
     except (SyntaxError, ValueError, OSError):
-        return set()
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
-    return {name.partition(".")[0] for name in names}
+        return []
+    names: set[tuple[int, str]] = set()
+    for node in nodes:
+        match node:
+            case ast.Import():
+                names |= {(0, alias.name) for alias in node.names}
+            case ast.ImportFrom(module=module, level=level):
+                # What is imported from a module may be a module itself.
+                names |= {(level, f"{module}.{each.name}" if module else each.name) for each in node.names}
+                names |= {(level, module)} if module else set()
+            case ast.Call(args=[ast.Constant(value=str(name)), *_]) if ast.unparse(node.func).endswith(
+                ("import_module", "__import__")
+            ):
+                names.add((0, name.lstrip(".")))
+    return sorted(names)
+
+
+def _is_installed(path: Path) -> bool:
+    return any(map(path.is_relative_to, _INSTALLED))

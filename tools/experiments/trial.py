@@ -27,19 +27,18 @@ class Outcome(NamedTuple):
 
 
 def run_trial(trial: Trial) -> Outcome:
-    sums: Sums = {}
+    scores: list[Score] = []
 
     def gather(_: str, frame: Frame) -> None:
         if isinstance(frame, Score) and frame.sweep >= trial.case.warmup:
-            for name, (total, count) in frame.metrics.items():
-                if not (isfinite(total) and isfinite(count)):
+            for name, pair in frame.metrics.items():
+                if not all(map(isfinite, pair)):
                     raise RunError(f"the score '{name}' is not finite")
-                before = sums.get(name, (0.0, 0.0))
-                sums[name] = before[0] + float(total), before[1] + float(count)
+            scores.append(frame)
 
-    with _gathered_warnings() as warnings:
-        run_graph(trial, gather)
-    return Outcome(sums, warnings)
+    with _silenced():
+        summary = run_graph(trial, gather)
+    return Outcome(Score.sums(scores), list(summary.warnings))
 
 
 def run_graph(trial: Trial, on_frame: OnFrame | None = None) -> Summary:
@@ -56,23 +55,14 @@ def run_graph(trial: Trial, on_frame: OnFrame | None = None) -> Summary:
     return summary
 
 
-class _Gatherer(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.texts: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.texts.append(record.getMessage())
-
-
 @contextmanager
-def _gathered_warnings() -> Iterator[list[str]]:
-    """Every trial would repeat them, so they go back to be shown once."""
-    logger, handler = logging.getLogger("scattermap"), _Gatherer()
+def _silenced() -> Iterator[None]:
+    """Every trial would repeat its warnings, so they go back with the outcome to be shown once."""
+    logger, handler = logging.getLogger("scattermap"), logging.NullHandler()
     logger.addHandler(handler)
     logger.propagate = False
     try:
-        yield handler.texts
+        yield
     finally:
         logger.propagate = True
         logger.removeHandler(handler)

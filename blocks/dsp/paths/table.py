@@ -1,7 +1,7 @@
 """From fitted rays to one row for each physical path.
 
 A cluster takes several rays to fit. Two adjacent rays of a user are one path unless the data rule out power
-between them: a continuous cluster would leave about P |m|^2 / 2 in the residual, where P is the weaker
+between them: a continuous cluster would leave at least 1.2 P |m|^2 in the residual, where P is the weaker
 ray's energy and m is what the fitted rays cannot imitate of a ray half way.
 
 A cluster too narrow for two rays shows in the residual along the response's derivative d, whose gain has
@@ -26,8 +26,8 @@ _WIDEST_GAP = 1.6
 _WIDEST_FILLED_GAP = 5.0
 _FILLED = 0.1
 _WIDEST_DELAY_GAP = 0.7
-# Power between two rays is ruled out if this many times less is there than a cluster would leave.
-_GAP_MARGIN = 3.0
+# Two rays fit a narrow uniform cluster as a Gauss quadrature does, which leaves 1.6; a wider one leaves about 1.
+_CLUSTER_REMAINS = 1.2
 # A ray with this many times the energy of any other in its cluster is a specular path, and places the row.
 _SPECULAR = 2.5
 # A direction that the beams receive less of is known only by their sidelobes, which are ambiguous.
@@ -73,18 +73,27 @@ class _Surroundings(NamedTuple):
     """The ray is only what stronger rays left, seen through the pilots' cross-correlation."""
 
 
-def tabulate(
-    fit: Fit, wanted: np.ndarray, marked: np.ndarray, span: float, least_evidence: float
-) -> tuple[Rows, np.ndarray]:
-    """The `wanted` (user,) users' rows, down to `span` times each one's strongest; and the rays in them.
+class Listing(NamedTuple):
+    """Which rays become rows."""
 
-    `marked` (ray,) is True where the detector saw something too.
-    """
+    wanted: np.ndarray
+    """(user,) True for those that the detector found."""
+    marked: np.ndarray
+    """(ray,) True where the detector saw something too."""
+    span: float
+    """The least power, as a share of the user's strongest row's."""
+    least_evidence: float
+    clusters: bool
+
+
+def tabulate(fit: Fit, listing: Listing) -> tuple[Rows, np.ndarray]:
+    """The rows, by user and then by falling power; and (ray,) True for the rays in them."""
+    wanted, marked, span, least_evidence, _ = listing
     rays, count = fit.rays, len(fit.rays.user)
     if not count:
         return Rows.none(), np.zeros(0, bool)
     around = _surroundings(fit)
-    label = _clusters(fit)
+    label = _clusters(fit) if listing.clusters else np.arange(count)
     member = label == np.unique(label)[:, None]
     energy = member * rays.energy
     lead = energy.argmax(axis=1)
@@ -240,8 +249,10 @@ def _clusters(fit: Fit) -> np.ndarray:
             middle = rays.place[other] + apart[one, other] / 2
             least = np.minimum(rays.energy[one], rays.energy[other])
             expected, at_least, at_most = _gap_energies(fit, each, rays.user[one], middle, least)
+            # The fewer the bursts, the further a cluster's remains may fall short by chance.
+            margin = 1.5 + 4.5 / fit.bursts**0.5
             is_narrow = distance[one, other] < _WIDEST_GAP
-            filled = np.where(is_narrow, expected < _GAP_MARGIN * at_most, at_least > _FILLED * least)
+            filled = np.where(is_narrow, expected < margin * at_most, at_least > _FILLED * least)
             for a, b in zip(one[filled], other[filled], strict=True):
                 label[label == label[b]] = label[a]
     return label
@@ -259,7 +270,7 @@ def _gap_energies(
     left = squared(spatial.conj() @ despread(temporal, part.residual)).sum(axis=1).mean(axis=1) / novel
     noise = part.noise * part.polarizations
     above, error = np.maximum(left - noise, 0), 2 * noise / np.sqrt(part.bursts)
-    return energy * novel / 2, above - 2 * error, above + error
+    return _CLUSTER_REMAINS * energy * novel, above - 2 * error, above + error
 
 
 def _noise_variance(fit: Fit, weight: np.ndarray, around: _Surroundings) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The blocks, flowgraph and scenario of the experiment `angles`."""
