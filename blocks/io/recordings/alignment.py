@@ -1,12 +1,10 @@
 """Recordings of one array's channels, put side by side on one time axis."""
 
 import logging
-import re
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
@@ -21,26 +19,6 @@ _HOST_JITTER_S = 1e-4
 _REMEDY = "if they did start together, --set source.timestamps=false"
 
 _log = logging.getLogger(__name__)
-
-
-def natural_order(paths: list[Path], notes: list[str]) -> list[Path]:
-    """Names that differ only in their numbers go by those, so ch10 follows ch9. Others stay as given."""
-    families: dict[str, list[tuple[list[int], Path]]] = {}
-    for path in paths:
-        numbers = [int(digits) for digits in re.findall(r"\d+", str(path))]
-        families.setdefault(re.sub(r"\d+", "0", str(path)), []).append((numbers, path))
-    for family in families.values():
-        family.sort()
-        varying = [
-            column for column in zip(*(numbers for numbers, _ in family), strict=True) if len(set(column)) > 1
-        ]
-        # Serial numbers may be anything, but channel numbers that skip one mean a missing file.
-        if len(varying) == 1 and max(varying[0]) <= 2 * len(family) and len(set(np.diff(varying[0]))) > 1:
-            notes.append(f"{family[0][1]}: the files are numbered {list(varying[0])}; is a channel missing?")
-    ordered = [path for family in families.values() for _, path in family]
-    if paths not in (ordered, sorted(paths, key=str)):
-        _log.info("the files are taken in the order of their numbers; channel_order gives any other")
-    return ordered
 
 
 def aligned(name: str, streams: list[Stream], notes: list[str]) -> list[Stream]:

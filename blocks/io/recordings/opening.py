@@ -1,6 +1,5 @@
 """Opening a recording in any format, as bursts, as a stream, or as the frames of a recorded edge."""
 
-import glob
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,10 +20,11 @@ from scattermap.blocks.core.frames.base import Frame
 from scattermap.blocks.core.settings import param
 from scattermap.blocks.io.channel_map import ChannelMap
 from scattermap.blocks.io.recordings import frame_files, sigmf_files
-from scattermap.blocks.io.recordings.alignment import aligned, natural_order, side_by_side
+from scattermap.blocks.io.recordings.alignment import aligned, side_by_side
 from scattermap.blocks.io.recordings.bursts import StoredBursts
+from scattermap.blocks.io.recordings.file_names import RAW_SUFFIXES, named_files, natural_order
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
-from scattermap.blocks.io.recordings.gnuradio_files import HEADER_SUFFIX, read_meta_file
+from scattermap.blocks.io.recordings.gnuradio_files import read_meta_file
 from scattermap.blocks.io.recordings.layout import (
     BURST_AXES,
     STREAM_AXES,
@@ -38,9 +38,7 @@ from scattermap.blocks.io.recordings.sigmf_dataset import MAX_CHANNELS, Dataset
 from scattermap.blocks.io.recordings.sigmf_frames import recorded_frames
 from scattermap.blocks.io.recordings.streams import Run, Stream
 
-__all__ = ["FileOptions", "Recording", "StoredBursts", "open_recording", "stored_geometry"]
-
-RAW_SUFFIXES = (".iq", ".raw", ".bin", ".dat", ".data")
+__all__ = ["RAW_SUFFIXES", "FileOptions", "Recording", "StoredBursts", "open_recording", "stored_geometry"]
 
 
 class FileOptions(ChannelMap):
@@ -78,7 +76,7 @@ def open_recording(
     if isinstance(source, np.ndarray):
         name = f"the {expected.key} array"
         recording = _from_array(StoredArray.of(source), name, options, expected, True, notes)
-    elif len(paths := _named_files([source] if isinstance(source, Path) else source)) == 1:
+    elif len(paths := named_files([source] if isinstance(source, Path) else source)) == 1:
         recording = _from_file(paths[0], options, expected, files, notes)
     else:
         recording = _from_files(natural_order(paths, notes), options, expected, files, notes)
@@ -93,26 +91,11 @@ def open_recording(
 
 def stored_geometry(source: Path, options: FileOptions) -> Geometry | None:
     """Where the antennas were, if the recording is SigMF that says so."""
-    paths = natural_order(_named_files([source]), [])
+    paths = natural_order(named_files([source]), [])
     if not all(path.name.lower().endswith(sigmf_files.SUFFIXES) for path in paths):
         return None
     with ExitStack() as files:
         return sigmf_files.open_sigmf(paths, options.variable, options.timestamps, files, [])[0].geometry
-
-
-def _named_files(given: Sequence[Path]) -> list[Path]:
-    """Each recording once: a wildcard also catches the metadata that lies beside its samples."""
-    if twice := [path for number, path in enumerate(given) if path in given[:number]]:
-        raise InputError(f"{twice[0]}: is named twice")
-    matches = [[] if path.exists() else sorted(glob.glob(str(path))) for path in given]
-    paths = [Path(each) for path, found in zip(given, matches, strict=True) for each in found or [str(path)]]
-    if not paths:
-        raise InputError("no recording is named")
-    paths = [path.with_suffix("") if path.suffix == HEADER_SUFFIX else path for path in paths]
-    paths = list(dict.fromkeys(map(_completed, paths)))
-    collections = [path for path in paths if path.suffix == sigmf_files.COLLECTION]
-    are_sigmf = all(path.name.endswith(sigmf_files.SUFFIXES[:3]) for path in paths)
-    return collections if are_sigmf and len(collections) == 1 else paths
 
 
 def _from_file(
@@ -206,17 +189,6 @@ def _remapped(recording: Recording, wiring: ChannelMap) -> Recording:
     if isinstance(recording, Stream):
         return replace(recording, runs=[run.mapped(wiring.remapped) for run in recording.runs])
     return recording.mapped(wiring.remapped)
-
-
-def _completed(path: Path) -> Path:
-    """A SigMF recording may be named without its suffix, or by a dataset that has metadata beside it."""
-    if path.is_file():
-        meta = path.with_suffix(sigmf_files.META)
-        return meta if path.suffix.lower() in (*RAW_SUFFIXES, sigmf_files.DATA) and meta.is_file() else path
-    for suffix in (*sigmf_files.SUFFIXES[:4], frame_files.SUFFIX):
-        if Path(f"{path}{suffix}").is_file():
-            return Path(f"{path}{suffix}")
-    raise InputError(f"{path}: {'is a folder, not a recording' if path.is_dir() else 'no such file'}")
 
 
 def _fits(rank: int, name: str, array: StoredArray) -> bool:

@@ -196,9 +196,6 @@ def test_later_versions_are_refused(tmp_path):
 ENDLESS = """
 import json, sys, numpy as np
 from scattermap.blocks import Bursts, Samples, System
-from scattermap.blocks.io.gain_files import read_calibration
-from scattermap.blocks.io.recordings.layout import Expected
-from scattermap.blocks.io.recordings.opening import FileOptions, open_recording
 from scattermap.blocks.sinks.recorder import Recorder
 recorder = Recorder(System(**json.loads(sys.argv[3])), path=sys.argv[1])
 recorder.start()
