@@ -6,9 +6,9 @@ from scipy.io import savemat
 from streams import chunked, drive, error_db
 
 from scattermap.blocks import Bursts, InputError, Samples, System
+from scattermap.blocks.core.packing import pack, unpack
 from scattermap.blocks.dsp.array.skew import channel_delays
 from scattermap.blocks.frontend.calibrator import Calibrator
-from scattermap.blocks.core.packing import pack, unpack
 
 SYSTEM = System(antennas=4, chains=2, spacing=0.4)
 GAINS = np.array([1, 2j, -0.5, 1 - 1j])

@@ -276,3 +276,10 @@ def test_files_of_the_first_release_open_whole():
         assert list(map(encoded, replay(stored / name, system))) == list(map(encoded, frames))
     gains = read_calibration(stored / "gains.csv", 4).gains
     assert np.allclose(gains / gains[0], [1, 2j, -0.5, 1 - 1j])
+
+
+def test_bursts_are_played_without_their_dc_offset(tmp_path):
+    bursts = noise(40, 12, 32)
+    np.save(tmp_path / "x.npy", bursts + 3)
+    played = np.concatenate([frame.samples for frame in replay(tmp_path / "x.npy")])
+    assert np.abs(played - bursts).max() < 0.2
