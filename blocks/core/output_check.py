@@ -53,6 +53,7 @@ class OutputCheck:
             raise InputError(f"{type(frame).__name__}.sweep and sample_index must be integers: {frame.stamp}")
         if isinstance(frame, Score):
             self._check_score(frame)
+            self._check_stamp(frame, port, cause)
         elif not isinstance(frame, Event):
             frame.check(self._block.system)
             # The reader of a radio's stream knows better why it might hold NaN.
@@ -74,16 +75,25 @@ class OutputCheck:
     def _check_stamp(self, frame: Frame, port: str | None, cause: Frame | None) -> None:
         """A block may answer late, but its sweeps do not go back, nor stay at the default of 0."""
         last, self._last_sweeps[port] = self._last_sweeps.get(port), frame.sweep
-        if last is None or cause is None or isinstance(cause, Samples) or frame.sweep >= cause.sweep:
+        if last is None or frame.sweep > last:
             return
-        if frame.sweep < last or (
-            frame.sweep == 0 and not (frame.sample_index and isinstance(frame, Bursts))
-        ):
-            kind = type(frame).__name__
-            raise InputError(
-                f"{kind}.sweep is {frame.sweep} in the answer to sweep {cause.sweep}; "
+        is_default = frame.sweep == 0 and not (frame.sample_index and isinstance(frame, Bursts))
+        kind = type(frame).__name__
+        if cause is None or isinstance(cause, Samples):
+            is_whole_sweep = isinstance(frame, Bursts) and frame.role == "shared"
+            if is_default and is_whole_sweep and (cause or not self._block.inputs):
+                raise InputError(
+                    f"{kind}.sweep is 0 for a second sweep; number them, as in {kind}(sweep=n, ...)"
+                )
+        elif frame.sweep < cause.sweep and (is_default or frame.sweep < last):
+            text = (
+                f"{kind}.sweep is {frame.sweep} in the answer to {{}}; "
                 f"pass the stamp on, as in {kind}(**frame.stamp, ...)"
             )
+            if not isinstance(frame, Score):
+                raise InputError(text.format(f"sweep {cause.sweep}"))
+            if is_default:
+                self._warn(text.format("a later sweep"))
 
     def _check_counts(self, frame: Frame, cause: Frame | None) -> None:
         system = self._block.system

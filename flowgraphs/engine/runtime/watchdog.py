@@ -49,8 +49,9 @@ def allowed_work_s(heartbeat: Heartbeat, pid: int) -> int:
     """A process's whole CPU seconds, while it is in a call that may take long. Such work is progress."""
     import psutil
 
-    with suppress(psutil.Error):
-        return int(sum(psutil.Process(pid).cpu_times()[:2])) if heartbeat.lenient or heartbeat.patient else 0
+    if heartbeat.lenient or heartbeat.patient or heartbeat.longest_s > 1:
+        with suppress(psutil.Error):
+            return int(sum(psutil.Process(pid).cpu_times()[:2]))
     return 0
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scattermap.blocks import Beams, Frame, InputError, Profile, SparsityMap, array
+from scattermap.blocks import Beams, Bursts, Frame, InputError, Profile, Source, SparsityMap, array
 from scattermap.flowgraphs import Flowgraph, find_block, run
 
 
@@ -122,3 +122,16 @@ def test_a_frame_may_add_rules_of_its_own():
 
     with pytest.raises(InputError, match=r"^scanner: Normalized\.power is above 1"):
         run(spoiled("scanner", lambda block, _, made: Normalized(**vars(made))), sweeps=1, in_process=True)
+
+
+def test_a_source_that_does_not_number_its_sweeps_is_named():
+    class Unnumbered(Source):
+        outputs = {"bursts": Bursts}
+
+        def produce(self):
+            return Bursts(samples=np.ones((1, self.system.antennas, 1)))
+
+    graph = Flowgraph()
+    graph.add("source", Unnumbered)
+    with pytest.raises(InputError, match=r"^source: Bursts\.sweep is 0 for a second sweep"):
+        run(graph, sweeps=2, in_process=True)
