@@ -1,7 +1,7 @@
 """Gives any flowgraph a table of paths."""
 
 from scattermap.blocks import Paths
-from scattermap.flowgraphs.engine.graph.catalog import find_block
+from scattermap.blocks.catalog import find_block
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 
 
