@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from scattermap.blocks.channels.fading import Stream, complex_normal
-from scattermap.blocks.channels.model import Scene, Slots
+from scattermap.blocks.channels.model import Arrivals, Scene, Slots
 from scattermap.blocks.channels.propagation import receive, superpose
 from scattermap.blocks.core.frames import Bursts
 from scattermap.blocks.core.frames.truth import Statistics, Truth
@@ -62,6 +62,16 @@ class EmulatedSweep:
         """Runs of whole sub-sectors: the first one's number, and the channels (entry, burst, antenna)."""
         rng = self._generator(Stream.SEARCH_FADING)
         return ((first, self.scene.draw(rng, slots)) for first, slots in self._search_runs())
+
+    def search_arrivals(self) -> Iterator[Arrivals]:
+        """The runs of `search_channels`, before they are sampled on taps."""
+        rng = self._generator(Stream.SEARCH_FADING)
+        return (self.scene.arrivals(rng, slots) for _, slots in self._search_runs())
+
+    def fast_arrivals(self) -> Arrivals:
+        """`fast_channel`, before it is sampled on taps."""
+        slots = self._slots(self.search_count, self.search_count + self.system.fast_bursts)
+        return self.scene.arrivals(self._generator(Stream.FAST_FADING), slots)
 
     def _search_signals(self) -> Iterator[tuple[int, np.ndarray]]:
         """The same runs, as samples without noise."""
