@@ -95,7 +95,7 @@ def main() -> None:
             2 if isinstance(error, InputError) else 1 if isinstance(error, RunError) else 130,
         )
         if "--traceback" in sys.argv:
-            traceback.print_exception(_origin(error))
+            print(_traceback(error), file=sys.stderr)
         elif code == 1 and error.__cause__:
             text += "; --traceback shows more"
         if any(thread.name == "scattermap" and _lingers(thread) for thread in threading.enumerate()):
@@ -104,10 +104,15 @@ def main() -> None:
         sys.exit(code)
 
 
-def _origin(error: BaseException) -> BaseException:
-    """What a block raised, without the errors that passed it on."""
-    earlier = error.__cause__ or error.__context__
-    return _origin(earlier) if earlier and type(error).__module__.startswith("scattermap.") else error
+def _traceback(error: BaseException) -> str:
+    """Of what a block raised, without the errors that passed it on."""
+    from scattermap.flowgraphs.engine.supervision.supervisor import WorkerTraceback
+
+    if isinstance(error, WorkerTraceback):
+        return str(error).strip()
+    if (earlier := error.__cause__ or error.__context__) and type(error).__module__.startswith("scattermap."):
+        return _traceback(earlier)
+    return "".join(traceback.format_exception(error)).strip()
 
 
 def _lingers(run: threading.Thread) -> bool:
