@@ -40,6 +40,8 @@ class EstimatesChannel(TapChannel):
             )
         self._delays = delays * stretch
         taps = np.arange(int(np.ceil(self._delays[0])), int(self._delays[-1]) + 1)
+        if system.ofdm:
+            taps = np.arange(system.taps)
         super().__init__(system, settings, np.sinc(taps[:, None] - self._delays).astype(np.float32) @ gains)
         self.warnings += notes
         # The taps are scaled to unit power by `gains`, and so must the arrivals be.
