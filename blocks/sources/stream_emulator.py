@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from math import ceil
 from typing import Annotated, NamedTuple
 
@@ -24,6 +25,8 @@ MAX_SWEEP_VALUES = 2**26
 _CHUNK_VALUES = 2**18
 # The converter's full scale, in standard deviations of I or Q during a burst.
 _HEADROOM = 4.0
+# Chips on each side over which a fractional delay is interpolated. At the usual roll-off it errs by -55 dB.
+_LEAD = 4
 
 
 class _Transmitter(NamedTuple):
@@ -41,7 +44,8 @@ class _Sent(NamedTuple):
     starts: np.ndarray
     """(burst,) in chips from the sweep's beginning."""
     chips: dict[_Transmitter, np.ndarray]
-    """(chip, antenna) what the array receives from each clock's users, without noise."""
+    """(phase, chip, antenna) what each clock's users bring to the array, before the pulse. Phase 1, if there
+    is one, is half a chip late."""
     rng: np.random.Generator
 
 
@@ -146,11 +150,17 @@ class StreamEmulator(emulator.Emulator):
         return (10 ** (self._of_users(self.params.levels_db) / 20)).astype(np.float32)
 
     @cached_property
-    def _first_taps(self) -> np.ndarray:
-        """(user,) the earliest tap that each has had."""
-        first = np.full(self.system.users, self.system.taps)
-        np.minimum.at(first, *self.sweep(0).scene.entries.T)
+    def _first_delays(self) -> np.ndarray:
+        """(user,) the earliest delay that each has had."""
+        first = np.full(self.system.users, np.inf)
+        np.minimum.at(first, *self._delays(self.sweep(0)))
         return first
+
+    def _delays(self, sweep: EmulatedSweep) -> tuple[np.ndarray, np.ndarray]:
+        """The users and the delays of all that is on the air."""
+        if self._has_fractional_delays(sweep):
+            return sweep.fast_arrivals()[:2]
+        return sweep.scene.entries[:, 0], sweep.scene.entries[:, 1]
 
     @property
     def gains(self) -> np.ndarray:
@@ -197,23 +207,44 @@ class StreamEmulator(emulator.Emulator):
         return self._on_air[number]
 
     def _at_array(self, sweep: EmulatedSweep, starts: np.ndarray) -> dict[_Transmitter, np.ndarray]:
-        system, entries, clocks = self.system, sweep.scene.entries, self._clocks
-        chips = {clock: np.zeros((self._sweep_chips, system.antennas), np.complex64) for clock in clocks}
+        system, clocks, exact = self.system, self._clocks, self._has_fractional_delays(sweep)
+        shape = 1 + exact, self._sweep_chips + 2 * _LEAD, system.antennas
+        chips = {clock: np.zeros(shape, np.complex64) for clock in clocks}
         rng, first = Stream.PAYLOAD.generator(system.seed, sweep.number), 0
-        for channel in (*(each for _, each in sweep.search_channels()), sweep.fast_channel):
-            count, sent = channel.shape[1], self._sent
+        for entries, channels in self._taps(sweep, exact):
+            count, sent, taps = channels.shape[2], self._sent, system.taps + 2 * _LEAD * exact
             if self.params.data:
                 data = rng.choice(constellation(system.modulation), (count, system.users, self.params.data))
                 sent = np.concatenate([np.broadcast_to(sent, (count, *sent.shape)), data], axis=2)
-            silence = np.zeros((*sent.shape[:-1], system.taps - 1))
+            silence = np.zeros((*sent.shape[:-1], taps - 1))
             sent = np.concatenate([silence, sent * self._amplitudes[:, None], silence], axis=-1)
-            for clock, users in clocks.items():
+            for (clock, users), (phase, channel) in product(clocks.items(), enumerate(channels)):
                 own = np.isin(entries[:, 0], users)
-                bursts = receive(channel[own], entries[own], sent, system.taps)
-                for start, burst in zip(starts[first : first + count], bursts, strict=True):
-                    chips[clock][start : start + burst.shape[1]] += burst.T
+                bursts = receive(channel[own], entries[own], sent, taps)
+                for start, burst in zip(starts[first:] + _LEAD * (not exact), bursts, strict=False):
+                    chips[clock][phase, start : start + burst.shape[1]] += burst.T
             first += count
         return chips
+
+    def _has_fractional_delays(self, sweep: EmulatedSweep) -> bool:
+        """Whether a scenario's paths lie between taps. The pulses then carry them at their exact delays."""
+        delays = sweep.scene.paths.delay
+        exact = self.params.sampling.filtered and not self.params.channel
+        return exact and delays is not None and bool(np.any(delays % 1))
+
+    def _taps(self, sweep: EmulatedSweep, exact: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For runs of bursts, the (user, tap) of each entry and the channel (phase, entry, burst, antenna)."""
+        if not exact:
+            for channel in (*(each for _, each in sweep.search_channels()), sweep.fast_channel):
+                yield sweep.scene.entries, channel[None]
+            return
+        for user, delay, gains in (*sweep.search_arrivals(), sweep.fast_arrivals()):
+            taps = np.floor(delay).astype(int)[:, None] + np.arange(-_LEAD, _LEAD)
+            apart = 2 * (taps + np.array([0, 0.5])[:, None, None] - delay[:, None])
+            # On half chips, a raised cosine that is flat over the pulse's band interpolates it exactly.
+            weights = pulse.raised_cosine(apart, (1 - self.params.rolloff) / 2).astype(np.float32)
+            entries = np.column_stack([user.repeat(2 * _LEAD), taps.ravel() + _LEAD])
+            yield entries, (weights[..., None, None] * gains[:, None]).reshape(2, -1, *gains.shape[1:])
 
     def _users_at(self, times: np.ndarray) -> np.ndarray:
         """(time, antenna) all users' signals, at `times` in chips since the beacon ended."""
@@ -231,9 +262,10 @@ class StreamEmulator(emulator.Emulator):
         return samples
 
     def _waveform(self, chips: np.ndarray, times: np.ndarray) -> np.ndarray:
-        if self.params.sampling.filtered:
-            return pulse.shape(chips, times, self.params.rolloff)
-        return chips.take(times.astype(int), axis=0, mode="clip") * (times >= 0)[:, None]
+        if not self.params.sampling.filtered:
+            return chips[0].take(times.astype(int) + _LEAD, axis=0, mode="clip") * (times >= 0)[:, None]
+        rolloff = self.params.rolloff
+        return np.sum([pulse.shape(each, times + _LEAD - n / 2, rolloff) for n, each in enumerate(chips)], 0)
 
     def _beacon(self, rng: np.random.Generator) -> Iterator[Samples]:
         params = self.params
@@ -263,25 +295,37 @@ class StreamEmulator(emulator.Emulator):
     def _truth(self, sent: _Sent, index: int) -> Truth:
         truth, params, system = sent.sweep.truth(), self.params, self.system
         # A user who joins with a still earlier path moves the origin, as in the framer.
-        np.minimum.at(self._first_taps, *truth.channel_index.T)
+        np.minimum.at(self._first_delays, *self._delays(sent.sweep))
         fast = sent.sweep.number * self._sweep_chips + sent.starts[sent.sweep.search_count :]
-        first, turns = np.zeros(system.users, int), np.zeros((len(fast), system.users))
+        first, turns = np.zeros(system.users), np.zeros((len(fast), system.users))
         for clock, users in self._clocks.items():
-            first[users] = origin = self._first_taps[users].min() % system.taps
+            first[users] = origin = np.nan_to_num(self._first_delays[users].min(), posinf=0)
             middles = (fast + origin + (system.taps + self._sent.shape[1]) / 2 - 1) / (1 + 1e-6 * clock.ppm)
             times = params.delay + clock.start + middles
             turns[:, users] = ((params.carrier_offset + clock.offset) * times)[:, None]
-        paths, entries = truth.path_index[:, 0], truth.channel_index[:, 0]
-        taps = (np.arange(system.taps) + first[paths, None]) % system.taps
+        paths, shift = truth.path_index[:, 0], np.round(first).astype(int)
+        delay = (truth.path_index[:, 1] if truth.path_delay is None else truth.path_delay) - first[paths]
+        path_index, reach = truth.path_index - np.outer(shift[paths], (0, 1)), truth.path_reach
+        if reach is not None:
+            reach = np.take_along_axis(reach, (np.arange(system.taps) + shift[paths, None]) % system.taps, 1)
+        entries, channel = truth.channel_index, truth.channel
+        if self._has_fractional_delays(sent.sweep):
+            user, arrives, gains = sent.sweep.fast_arrivals()
+            pulses = system.sounding.pulses(arrives - first[user], params.rolloff).astype(np.complex64)
+            parts = [np.tensordot(pulses[user == each], gains[user == each], (0, 0)) for each in np.unique(user)]
+            entries = np.array(list(product(np.unique(user), range(system.taps))))
+            channel, path_index[:, 1] = np.concatenate(parts).swapaxes(0, 1), np.round(delay)
+        else:
+            entries = entries - np.outer(shift[entries[:, 0]], (0, 1))
         return replace(
             truth,
             sample_index=index,
-            path_index=truth.path_index - np.outer(first[paths], (0, 1)),
-            path_delay=None if truth.path_delay is None else truth.path_delay - first[paths],
+            path_index=path_index,
+            path_delay=delay,
             path_power=truth.path_power * self._amplitudes[paths] ** 2,
-            path_reach=None if truth.path_reach is None else np.take_along_axis(truth.path_reach, taps, 1),
-            channel_index=truth.channel_index - np.outer(first[entries], (0, 1)),
-            channel=truth.channel * (phasors(turns) * self._amplitudes)[:, entries, None],
+            path_reach=reach,
+            channel_index=entries,
+            channel=channel * (phasors(turns) * self._amplitudes)[:, entries[:, 0], None],
         )
 
     def resume(self, last: Frame) -> None:

@@ -68,11 +68,26 @@ class ClockFit:
             clock.user, clock.delay, clock.times - fit.zero, clock.offset.value
         )
 
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """(burst, sample) the samples on which the bursts lie."""
+        clock, fit = self.clock, self._fit
+        rate, extents = fit.signal.sampling.oversampling, fit.signal.extents[clock.user]
+        low, high = (clock.delay + extents[:, 0]).min(), (clock.delay + extents[:, 1]).max()
+        first = np.round((clock.times - fit.zero + low) * rate).astype(int)
+        return np.clip(first[:, None] + np.arange(round((high - low) * rate)), 0, len(fit.beams) - 1)
+
+    @cached_property
+    def received(self) -> np.ndarray:
+        """(burst,) 1 if both its ends were received, or if that holds for none; else 0."""
+        whole = np.all(self._fit.weights[self.spans[:, [0, -1]]] > 0, axis=1)
+        return (whole | ~whole.any()).astype(float)
+
     @property
     def clean(self) -> np.ndarray:
         """(burst,) whether a burst has most of the weight that the better ones have."""
-        share = self.shares.mean(axis=1)
-        return share >= 0.6 * np.sort(share)[3 * len(share) // 4]
+        share = self.shares.mean(axis=1) * self.received
+        return share >= 0.6 * np.sort(share)[-1 - np.count_nonzero(share) // 4]
 
     def add_to(self, signal: np.ndarray, sign: int = 1) -> None:
         atoms, gains = (each.reshape(-1, each.shape[2]) for each in (self.atoms, sign * self.gains))
@@ -103,13 +118,17 @@ class ClockFit:
 
     @cached_property
     def _burst_weights(self) -> np.ndarray:
-        squares = self.shares**2 + 1e-60
+        squares = self.shares**2 * self.received[:, None] + 1e-60
         return squares / squares.sum(axis=0)
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return np.abs(self.gains) ** 2
 
     @cached_property
     def power(self) -> np.ndarray:
         """(path, beam) the mean of |g|², noise included."""
-        return np.einsum("jp,jpb->pb", self._burst_weights, np.abs(self.gains) ** 2)
+        return np.einsum("jp,jpb->pb", self._burst_weights, self._squares)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -128,6 +147,15 @@ class ClockFit:
         """(path,) over all beams, without the noise."""
         return np.sum(self.power * self.real_share, axis=1)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the clock has half its usual power, and each clean burst stands out of the noise."""
+        weights = self.real_share * self.information[:, None] / self._fit.level
+        energy = np.sum(np.einsum("jpb,pb->jp", self._squares, weights) * self.shares, axis=1)
+        chance = self.real_share.sum() + timing.SIGNIFICANT * np.linalg.norm(self.real_share)
+        present = np.all(energy[self.shares.min(axis=1) > 0.9] > chance)
+        return bool(present and self.path_power.sum() > self.clock.power / 2)
+
     def _step(self, slopes: np.ndarray, level: np.ndarray) -> Step:
         fit, (atoms, inverse) = self._fit, self._projection
         flat = slopes.reshape(-1, slopes.shape[2])
@@ -139,7 +167,7 @@ class ClockFit:
         unexplained = own.conj() @ own.T - cross.conj().T @ inverse @ cross
         scaled = self.gains * np.sqrt(weights * self.shares[..., None].astype(np.float32))
         curvature = 2 * (scaled.conj() @ scaled.swapaxes(1, 2) * unexplained).real
-        return Step(pull.astype(float), curvature)
+        return Step(pull * self.received[:, None], curvature * self.received[:, None, None])
 
     @cached_property
     def delay_step(self) -> Step:
@@ -215,19 +243,12 @@ class Fit:
     def clocks(self) -> list[Clock]:
         return [part.clock for part in self.parts]
 
-    def spans(self, clock: Clock) -> np.ndarray:
-        """(burst, sample) the samples on which `clock`'s bursts lie."""
-        rate, extents = self.signal.sampling.oversampling, self.signal.extents[clock.user]
-        low, high = (clock.delay + extents[:, 0]).min(), (clock.delay + extents[:, 1]).max()
-        first = np.round((clock.times - self.zero + low) * rate).astype(int)
-        return np.clip(first[:, None] + np.arange(round((high - low) * rate)), 0, len(self.beams) - 1)
-
     @cached_property
     def covered(self) -> np.ndarray:
         """(time,) whether any burst lies on a sample. Without bursts, all count."""
         covered = np.full(len(self.beams), not self.parts)
-        for clock in self.clocks:
-            covered[self.spans(clock)] = True
+        for part in self.parts:
+            covered[part.spans] = True
         return covered
 
     @cached_property

@@ -17,6 +17,7 @@ import numpy as np
 from scattermap.blocks.dsp.sync.burst_fit import ClockFit, Fit
 from scattermap.blocks.dsp.sync.sampling import padded
 from scattermap.blocks.dsp.sync.stretch import LOUD, Stretch
+from scattermap.blocks.dsp.sync.timing import median
 
 # Residual this far below the bursts themselves may be their own distortion, and is no foreign packet.
 _DISTORTION = 0.01
@@ -49,11 +50,9 @@ def _packets(stretch: Stretch, fit: Fit) -> np.ndarray:
         return hit
     usual = np.full_like(stretch.power, stretch.level)
     for part in fit.parts:
-        spans = fit.spans(part.clock)
-        whole = spans[(spans[:, 0] >= stretch.inner.start) & (spans[:, -1] < stretch.inner.stop)]
-        if len(whole):
-            profile = np.sort(stretch.power[whole], axis=0)[len(whole) // 4]
-            usual[spans] = np.maximum(usual[spans], profile)
+        spans = part.spans
+        whole = spans[part.received > 0]
+        usual[spans] = np.maximum(usual[spans], np.sort(stretch.power[whole], axis=0)[len(whole) // 4])
     bursts = stretch.smoothed_power(fit.beams - fit.residual)
     hit[stretch.inner] = (stretch.power > 2 * LOUD * usual + _DISTORTION * bursts)[stretch.inner]
     return hit
@@ -90,7 +89,7 @@ def _partners(part: ClockFit, times: np.ndarray) -> tuple[np.ndarray, np.ndarray
     nearest = np.abs(times[:, None] - own).argmin(axis=1)
     if len(own) < 2:
         return nearest, np.zeros(len(times), bool)
-    distance, spacing = np.abs(times - own[nearest]), np.median(np.diff(own))
+    distance, spacing = np.abs(times - own[nearest]), median(np.diff(own))
     # Up to a whole spacing, a neighbour stands in for a burst that is late, or was not found.
     return np.where(distance < 3 * spacing, nearest, -1), (distance > spacing) & (distance < 3 * spacing)
 
@@ -110,7 +109,7 @@ def cut(stretch: Stretch, fit: Fit, owned: np.ndarray) -> Cut:
     spoilt, repaired = np.any(missing, axis=0), np.zeros(len(owned), bool)
     times = np.full((len(owned), len(fit.parts)), np.nan)
     for index, (part, bursts) in enumerate(zip(fit.parts, partners, strict=True)):
-        spans, sent = fit.spans(part.clock)[bursts], bursts >= 0
+        spans, sent = part.spans[bursts], bursts >= 0
         share = hit[spans].mean(axis=1) * sent
         # The first clock's burst may lack its precursors, which are not handed on.
         lacking = np.mean((spans < stretch.held.start) | (spans >= stretch.held.stop), axis=1) * sent

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from scattermap.blocks.dsp.sync.burst_search import Template
-from scattermap.blocks.dsp.sync.timing import Estimate, Line
+from scattermap.blocks.dsp.sync.timing import Estimate, Line, period_of
 
 # In cycles a chip. Over 32 chips, this much leaves an error of -55 dB.
 _NEGLIGIBLE_OFFSET = 3e-5
@@ -32,6 +32,10 @@ class Clock:
     template: Template | None = None
     power: float = 0.0
     """Of all its paths together."""
+    period: int = 0
+    """The chips from burst to burst, if they were regular in the last stretch."""
+    last: float = 0.0
+    """The time of a late burst in that stretch."""
     has_origin: bool = False
     """Bursts have been handed on with this clock's delay 0 as their tap 0."""
 
@@ -65,7 +69,20 @@ class Clock:
         drift = self.line.drift._replace(precision=_DRIFT_MEMORY * self.line.drift.precision)
         offset = self.offset._replace(precision=_OFFSET_MEMORY * self.offset.precision)
         line = self.line._replace(drift=drift)
-        return replace(self, times=np.empty(0), earlier_offset=offset, earlier_line=line)
+        rhythm = replace(self, period=period_of(self.times), last=float(self.times[-len(self.times) // 4]))
+        return replace(rhythm, times=np.empty(0), earlier_offset=offset, earlier_line=line)
+
+    def untimed(self) -> Self:
+        """After a gap of unknown length."""
+        return replace(self, earlier_line=self.earlier_line._replace(phase=Estimate()), period=0)
+
+    def due(self, first: float, last: float) -> np.ndarray:
+        """The times between these two at which the period puts a burst."""
+        if not self.period:
+            return np.empty(0)
+        period = self.period / (1 - self.line.drift.value)
+        numbers = np.arange(np.ceil((first - self.last) / period), (last - self.last) / period)
+        return self.last + period * numbers
 
 
 @dataclass(frozen=True, eq=False)

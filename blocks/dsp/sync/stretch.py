@@ -23,7 +23,7 @@ from scattermap.blocks.dsp.sync.tones import BLOCK_CHIPS, Tones, new_tone
 _SMOOTHED_VALUES, _SMOOTHED_CHIPS = 32, 8
 LOUD = 3.0
 # A fit has settled when a step gains less in a burst than the noise puts into one of its gains, twice.
-_SETTLED, _MOST_STEPS = 2.0, 8
+_SETTLED, _MOST_STEPS, _STEPS_WHEN_FORETOLD = 2.0, 8, 4
 # A clock that is this much stronger than the weakest is taken out before the others are searched for.
 _DOMINANT = 8.0
 # Cells are kept until their matches add up to this, twenty times what noise reaches.
@@ -40,11 +40,11 @@ class Stretch:
         self.channels, self.first = samples.shape[1], first
         self.zero = first / signal.sampling.oversampling
         self.block = round(BLOCK_CHIPS * signal.sampling.oversampling)
-        self._received = np.zeros(len(samples), np.float32)
-        self._received[held] = 1
-        # A burst that the stretch's own end cuts through is not found, and so not fitted.
+        # A burst that the stretch's own end cuts through is not found, so the samples there do not count.
         edge = round((signal.length + signal.taps) * signal.sampling.oversampling)
         self.inner = slice(max(held.start, edge), min(held.stop, len(samples) - edge))
+        self._received = np.zeros(len(samples), np.float32)
+        self._received[self.inner] = 1
         self.weights = self._received
         self.power = np.zeros(len(samples), np.float32)
         """(time,) the last residual's smoothed power."""
@@ -122,7 +122,7 @@ class Stretch:
 
     def smoothed_power(self, signal: np.ndarray) -> np.ndarray:
         chips = max(_SMOOTHED_CHIPS, _SMOOTHED_VALUES / self.channels)
-        return uniform_filter1d(power_of(signal), round(chips * self.signal.sampling.oversampling))
+        return uniform_filter1d(power_of(signal) * self._received, round(chips * self.signal.sampling.oversampling))
 
     def fit(self, clocks: list[Clock]) -> Fit:
         present = [clock for clock in clocks if len(clock.times) and len(clock.user)]
@@ -133,7 +133,7 @@ class Stretch:
         if not fit.parts:
             return False
         self.power = self.smoothed_power(fit.residual)
-        inside = self.power[self.held][fit.covered[self.held]][::4]
+        inside = self.power[self.inner][fit.covered[self.inner]][::4]
         quartile = np.partition(inside, len(inside) // 4)[len(inside) // 4] if len(inside) else 0.0
         self.level = max(float(quartile), fit.floor)
         before, loud = self.weights, np.float32(LOUD * self.level)
@@ -198,6 +198,22 @@ class Stretch:
         if self.signal.sampling.filtered:
             times = timing.predicted(times, clock.earlier_line)
         return replace(clock, times=times), likeness
+
+    def expect(self, clocks: list[Clock]) -> Fit | None:
+        """The fit of `clocks` to the bursts that their periods foretell, if all of those are there."""
+        signal, foretold = self.signal, []
+        first, last = (self.zero + each / signal.sampling.oversampling for each in (0, len(self.samples)))
+        for clock in clocks:
+            times = clock.due(first, last - signal.length)
+            if signal.sampling.filtered and len(times):
+                if not timing.is_known(clock.earlier_line, last):
+                    return None
+                times = times - timing.wrapped(times - clock.earlier_line.at(times))
+            foretold.append(replace(clock, times=times))
+        if not all(len(clock.times) for clock in foretold):
+            return None
+        fit = self.settle(foretold, steps=_STEPS_WHEN_FORETOLD)
+        return fit if all(part.is_whole for part in fit.parts) else None
 
     def follow(self, clocks: list[Clock], lenient: bool = False) -> tuple[Fit, float]:
         """The fit of known `clocks` to their bursts here, and the least of their scores over the usual."""

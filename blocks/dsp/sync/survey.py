@@ -58,7 +58,8 @@ class Survey:
             self._settle(self.fit.clocks)
             self._grow()
         for _ in range(2 * self.signal.users + _MOST_FAILURES):
-            self._clean()
+            if self._clean():
+                self._grow()
             if len(self._failed) >= _MOST_FAILURES or not (seed := self._seed()):
                 break
             user = seed.users[0]
@@ -84,8 +85,9 @@ class Survey:
             part.clock = clock
         return self.fit
 
-    def _clean(self) -> None:
-        """Take out the lines and the images that the residual shows."""
+    def _clean(self) -> bool:
+        """Take out the lines and the images that the residual shows. Returns whether there were any."""
+        before = self.fit
         while self.fit.parts and self.stretch.add_tone(self.fit.residual):
             self._settle(self.fit.clocks)
         if self.fit.parts and self.stretch.drop_tones(self.fit):
@@ -97,6 +99,7 @@ class Survey:
             image = change if front_end.image is None else front_end.image + change
             self.stretch.use(replace(front_end, image=image))
             self._settle(self.fit.clocks)
+        return self.fit is not before
 
     def _image(self) -> np.ndarray | None:
         """(channel,) the regression of each channel's residual on the conjugate of its bursts."""

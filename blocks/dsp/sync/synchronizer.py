@@ -17,6 +17,7 @@ from scattermap.blocks.dsp.sync.sampling import Backlog
 from scattermap.blocks.dsp.sync.sent import Signal
 from scattermap.blocks.dsp.sync.stretch import Stretch
 from scattermap.blocks.dsp.sync.survey import Survey
+from scattermap.blocks.dsp.sync.timing import median
 
 # Stretches, in burst lengths. They begin short, so that the first bursts come soon, and lengthen as the lock
 # holds, which is faster. One that is learnt from grows until it holds enough bursts.
@@ -68,10 +69,7 @@ class Synchronizer:
         self._count, self._previous = self._count if skipping else self._shortest, -inf
         self._skipping = skipping
         if self.lock and not timed:
-            clocks = [
-                replace(each, earlier_line=each.line._replace(phase=each.line.phase._replace(precision=0.0)))
-                for each in self.lock.clocks
-            ]
+            clocks = [clock.untimed() for clock in self.lock.clocks]
             self.lock = replace(self.lock, clocks=clocks)
 
     @property
@@ -133,7 +131,7 @@ class Synchronizer:
             clocks = [clock.carried() for clock in fit.clocks]
             self.lock = replace(self.lock, front_end=stretch.front_end, clocks=clocks)
             yield from self._cut(stretch, fit, count)
-            spacings = [np.median(np.diff(each.times)) for each in fit.clocks if len(each.times) > 1]
+            spacings = [median(np.diff(each.times)) for each in fit.clocks if len(each.times) > 1]
             slowest = max(spacings, default=0) * self._rate * (len(clocks) > 1)
             self._spacing = min(int(slowest) // 2, self._longest // 4)
         self._position += count
@@ -173,13 +171,18 @@ class Synchronizer:
         if not lock or self._bursts_until_survey <= 0:
             return None
         stretch = self._stretch(count, lock.front_end)
+
+        def is_calm() -> bool:
+            quiet = stretch.level < _MORE_RESIDUAL * lock.level
+            return quiet and stretch.loud_share < _MORE_RESIDUAL * lock.loud_share + 0.01
+
+        if all(clock.period for clock in lock.clocks):
+            if (fit := stretch.expect(lock.clocks)) and is_calm():
+                return stretch, fit
+            stretch = self._stretch(count, lock.front_end)
         fit, likeness = stretch.follow(lock.clocks)
         if fit.parts:
-            usual = (
-                likeness > _LEAST_LIKENESS
-                and stretch.level < _MORE_RESIDUAL * lock.level
-                and stretch.loud_share < _MORE_RESIDUAL * lock.loud_share + 0.01
-            )
+            usual = likeness > _LEAST_LIKENESS and is_calm()
         else:
             pause = count + self.quiet < 2 * self._longest_quiet
             usual = pause and not stretch.follow(lock.clocks, lenient=True)[0].parts

@@ -57,6 +57,11 @@ class Line(NamedTuple):
         return 1 / self.phase.precision + (time - self.time) ** 2 / self.drift.precision
 
 
+def median(values: np.ndarray) -> float:
+    """The upper one, if there are two. For a few values this is ten times as fast as NumPy's."""
+    return float(np.sort(values)[len(values) // 2])
+
+
 def wrapped(chips: np.ndarray) -> np.ndarray:
     return (chips + 0.5) % 1 - 0.5
 
@@ -80,7 +85,7 @@ def smoothed(measured: np.ndarray, precision: np.ndarray, earlier: Line) -> tupl
     """Better times than those `measured`, and their line. `earlier` is the line of the last stretch."""
     centre = float(precision @ measured / precision.sum())
     elapsed, drift = measured - centre, earlier.drift.value
-    turns = np.minimum(precision, np.median(precision)) * np.exp(2j * np.pi * (measured % 1))
+    turns = np.minimum(precision, median(precision)) * np.exp(2j * np.pi * (measured % 1))
     if earlier.scattered or earlier.drift.precision * _PREDICTABLE**2 <= np.ptp(elapsed) ** 2:
         drift = _rough_drift(elapsed, turns)
     phase = float(np.angle(turns @ np.exp(-2j * np.pi * drift * elapsed))) / (2 * np.pi)
@@ -91,7 +96,7 @@ def smoothed(measured: np.ndarray, precision: np.ndarray, earlier: Line) -> tupl
         shift, tilt = weights @ apart / weights.sum(), slope(elapsed, apart, weights)
         squares = (apart - shift - tilt.value * elapsed) ** 2
         # The median of a squared normal is 0.45, so noise alone stays far below 2.
-        scatter = float(np.mean(squares)) if np.median(squares * precision) > 2 else 0.0
+        scatter = float(np.mean(squares)) if median(squares * precision) > 2 else 0.0
         scatters = np.where(squares * precision > SIGNIFICANT**2, np.maximum(squares, scatter), scatter)
         weights = 1 / (1 / precision + scatters)
 
@@ -106,11 +111,22 @@ def smoothed(measured: np.ndarray, precision: np.ndarray, earlier: Line) -> tupl
     return measured - wrapped(measured - line.at(measured)) * weights / precision, line
 
 
+def is_known(line: Line, time: float) -> bool:
+    """Whether `line` still gives the timing at `time`."""
+    return not line.scattered and line.variance_at(time) < _PREDICTABLE**2
+
+
+def period_of(times: np.ndarray) -> int:
+    """The whole chips between all the bursts at `times`; 0 if they are few or not evenly spaced."""
+    spacings = np.round(np.diff(times))
+    return int(spacings[0]) if len(spacings) >= 4 and not np.ptp(spacings) else 0
+
+
 def predicted(rough: np.ndarray, earlier: Line) -> np.ndarray:
     """The `rough` times of a search, moved on to the `earlier` line if that still holds."""
     if not len(rough) or earlier.scattered or not earlier.drift.precision:
         return rough
     apart = wrapped(rough - earlier.at(rough))
     common = float(np.angle(np.exp(2j * np.pi * apart).sum())) / (2 * np.pi)
-    holds = earlier.variance_at(float(rough[-1])) < _PREDICTABLE**2 and abs(common) < 2 * _PREDICTABLE
+    holds = is_known(earlier, float(rough[-1])) and abs(common) < 2 * _PREDICTABLE
     return rough - (apart if holds else wrapped(apart - common))
