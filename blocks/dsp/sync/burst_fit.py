@@ -255,8 +255,7 @@ class Fit:
     def level(self) -> np.ndarray:
         """(beam,) the residual's power in the bursts. Loud samples, whose weight is small, hardly count."""
         weights = self.weights * self.covered
-        squares = (weights * weights) @ np.square(self.residual.view(np.float32))
-        level = squares.reshape(-1, 2).sum(axis=1, dtype=float) / max(weights.sum(), 1e-30)
+        level = kernels.energies(self.residual, weights).astype(float) / max(weights.sum(), 1e-30)
         strongest = max((part.power.max() for part in self.parts), default=0) / self.signal.duration
         return np.maximum(level, _LEAST_LEVEL * strongest + 1e-12)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(16) + 0.37) / 16)
 # The loudest samples in which the sides are looked for.
-_CANDIDATES = 2048
+_CANDIDATES = 512
 # Of the largest magnitude. It is above single precision's rounding, and below a step of 16 bits.
 _TOLERANCE = 4e-6
 # Fewer different samples on an edge may be chance, or the few levels of a noiseless signal.
@@ -17,22 +17,24 @@ _LEAST_ON_SIDE = 8
 
 
 def _clipped_count(values: np.ndarray) -> int:
-    loud = values[np.argsort(-np.abs(values))[:_CANDIDATES]].astype(complex)
+    spared = max(len(values) - _CANDIDATES, 0)
+    loud = values[np.argpartition(np.abs(values), spared)[spared:]].astype(complex) if len(values) else values
     # Real-valued samples all lie on one line.
     if not loud.imag.any():
         return 0
-    loud /= abs(loud[0])
+    loud /= np.abs(loud).max()
     corners = loud[(loud * _DIRECTIONS[:, None].conj()).real.argmax(axis=1)]
     edges = np.roll(corners, -1) - corners
     on_sides = np.zeros(len(loud), bool)
     for corner, edge in zip(corners[edges != 0], edges[edges != 0], strict=True):
         inside = ((loud - corner) * np.conj(edge) / abs(edge)).imag
         on_edge = inside < _TOLERANCE
-        if inside.min() > -_TOLERANCE and len(np.unique(loud[on_edge].round(4))) >= _LEAST_ON_SIDE:
+        is_side = np.count_nonzero(on_edge) >= _LEAST_ON_SIDE and inside.min() > -_TOLERANCE
+        if is_side and len(np.unique(loud[on_edge].round(4))) >= _LEAST_ON_SIDE:
             on_sides |= on_edge
     return int(on_sides.sum())
 
 
 def clipped_share(samples: np.ndarray) -> np.ndarray:
-    """(channel,) the share of `samples` (time, channel) at the converter's limits; at most 2048 count."""
+    """(channel,) the share of `samples` (time, channel) at the converter's limits; at most 512 count."""
     return np.array([_clipped_count(channel) for channel in samples.T]) / max(len(samples), 1)

@@ -83,6 +83,25 @@ def _whitener(fit: Fit, bursts: list[int], outputs: list[np.ndarray], start: flo
     return (_root(wanted, 0.5, 0) @ _root(left, -0.5, _LEAST_RESIDUAL)).astype(np.complex64)
 
 
+def _levelled(residual: np.ndarray, channels: int) -> np.ndarray:
+    """`residual` (burst, time, beam), brought down to the noise in the directions in which it is loud.
+
+    That is other users' data or distortion. It is out of step with the re-timed pilots, and only misleads.
+    """
+    flat = residual.reshape(-1, residual.shape[2])[:, :channels].astype(complex)
+    if len(flat) < 4 * channels:
+        return residual
+    values, vectors = np.linalg.eigh(flat.conj().T @ flat)
+    # The eigenvalues of white noise lie within (1 ± spread)² of its level (Marchenko and Pastur, 1967).
+    spread = np.sqrt(channels / len(flat))
+    noise = max(values[channels // 4] / (1 - spread), 1e-12 * values[-1], 1e-60)
+    loud = values > 2 * noise * (1 + spread) ** 2
+    if not loud.any():
+        return residual
+    taken = flat @ (vectors[:, loud] * (1 - np.sqrt(noise / values[loud]))) @ vectors[:, loud].conj().T
+    return residual - padded(taken).reshape(residual.shape)
+
+
 def _partners(part: ClockFit, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of `times`, `part`'s nearest burst, or -1 if it is silent; and whether that one is missing."""
     own = part.clock.times
@@ -121,7 +140,9 @@ def cut(stretch: Stretch, fit: Fit, owned: np.ndarray) -> Cut:
         outputs = [signal.received(clock.user, clock.delay, chips) for clock in fit.clocks]
         middle = len(owned) // 2
         whitener = _whitener(fit, [each[middle] for each in partners], outputs, starts[middle])
-        beams = whitener @ sampling.chips(residual, starts, len(chips), first.clock.offset.value)
+        left = sampling.chips(residual, starts, len(chips), first.clock.offset.value)
+        beams = np.zeros_like(left)
+        beams[~spoilt] = whitener @ _levelled(left[~spoilt], fit.channels)
         for part, bursts, output in zip(fit.parts, partners, outputs, strict=True):
             beams += output.T @ (part.gains[bursts] * (bursts >= 0)[:, None, None])
         samples = stretch.at_channels(beams)

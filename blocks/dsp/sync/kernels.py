@@ -117,6 +117,20 @@ def accumulate(atoms: np.ndarray, first: np.ndarray, gains: np.ndarray, signal: 
 
 
 @_kernel
+def energies(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(channel,) the sum over time of |weights * signal|²."""
+    parts = signal.view(np.float32)
+    out = np.zeros((1, parts.shape[1]), np.float32)
+    for lane in range(0, parts.shape[1], _LANES):
+        total = _load(out, (0, lane))
+        for time in range(len(parts)):
+            values = _load(parts, (time, lane)) * weights[time]
+            total += values * values
+        store(out, (0, lane), total)
+    return out[0, ::2] + out[0, 1::2]
+
+
+@_kernel
 def _band(
     atoms: np.ndarray, first: np.ndarray, weights: np.ndarray, oldest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -186,6 +200,7 @@ def load() -> None:
     signal, first = np.zeros((1, CHANNEL_GROUP), np.complex64), np.zeros(1, np.int64)
     one, weights = np.ones(1, np.complex64), np.ones(1, np.float32)
     filter_at(signal, np.zeros(1), 1, 1.0, np.zeros((2, 4), np.float32), 0.0)
+    energies(signal, weights)
     atoms = interpolate(np.ones((1, 2, 1), np.complex64), first, np.zeros(1), one, one)[0]
     accumulate(
         atoms, first, solve(atoms, first, weights, correlate(atoms, first, weights, signal))[0], signal
