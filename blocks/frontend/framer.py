@@ -96,7 +96,7 @@ class Framer(Block):
         self._sweep_bursts = self._search_parts * system.search_bursts + self._fast * system.fast_bursts
         self._sweep += bool(self._part)
         self._part = 0
-        self._held: deque[tuple[float, np.ndarray]] = deque()
+        self._held: deque[tuple[float, np.ndarray, np.ndarray]] = deque()
         self._last_position: float | None = None
 
     def close(self) -> None:
@@ -174,7 +174,7 @@ class Framer(Block):
                     self.counters["skipped"] += max(round(periods) - 1, 0)
                 self._last_position = float(cut.positions[-1])
             self.counters["bursts"] += len(cut.positions)
-            self._held += zip(cut.positions.tolist(), cut.samples, strict=True)
+            self._held += zip(cut.positions.tolist(), cut.samples, cut.heard, strict=True)
         self._review()
 
     def _skip_all_but(self, count: int) -> None:
@@ -193,16 +193,17 @@ class Framer(Block):
             frames.append(self._frame(count))
 
     def _frame(self, count: int) -> Bursts:
-        held = [self._held.popleft() for _ in range(count)]
+        positions, bursts, heard = zip(*(self._held.popleft() for _ in range(count)), strict=True)
         searching = self._part < self._search_parts
         length = self.system.burst_length if searching else self.system.fast_length
         frame = Bursts(
             sweep=self._sweep,
-            sample_index=max(round(held[0][0]), 0),
-            samples=np.array([samples[:, :length] for _, samples in held]),
+            sample_index=max(round(positions[0]), 0),
+            samples=np.array(bursts)[..., :length],
             role=self.params.sweep if searching else "fast",
             first_subsector=self._part if searching else 0,
             rolloff=self.params.shape,
+            heard=np.array(heard).any(axis=0),
         )
         self._part = (self._part + 1) % (self._search_parts + self._fast)
         self._sweep += not self._part

@@ -312,7 +312,9 @@ class StreamEmulator(emulator.Emulator):
         if self._has_fractional_delays(sent.sweep):
             user, arrives, gains = sent.sweep.fast_arrivals()
             pulses = system.sounding.pulses(arrives - first[user], params.rolloff).astype(np.complex64)
-            parts = [np.tensordot(pulses[user == each], gains[user == each], (0, 0)) for each in np.unique(user)]
+            parts = [
+                np.tensordot(pulses[user == each], gains[user == each], (0, 0)) for each in np.unique(user)
+            ]
             entries = np.array(list(product(np.unique(user), range(system.taps))))
             channel, path_index[:, 1] = np.concatenate(parts).swapaxes(0, 1), np.round(delay)
         else:

@@ -32,6 +32,8 @@ class Bursts(Frame):
     first_subsector: int = 0
     rolloff: float = 0.0
     """The roll-off of the raised-cosine pulse that a delay between two taps has; 0 for a sinc."""
+    heard: np.ndarray | None = array("bool", "user", default=None)
+    """The users whose whole pilots a framer finds in the stream; None if the bursts come from no framer."""
     tuned_at: int = 0
     carrier_hz: float = 0.0
     """Both as in `Samples`."""
@@ -44,4 +46,5 @@ class Sweep(Frame):
     shared: bool = False
     """Every sub-sector saw the same bursts, and so the same noise."""
     rolloff: float = 0.0
-    """As in `Bursts`."""
+    heard: np.ndarray | None = array("bool", "user", default=None)
+    """Both as in `Bursts`."""

@@ -32,10 +32,10 @@ class Cut(NamedTuple):
     """(burst,) where the first sample after the precursors lies in the stream."""
     samples: np.ndarray
     """(burst, channel, time)."""
-    times: np.ndarray
-    """(burst, clock) when each clock's burst began; NaN if it sent none."""
     spoilt: np.ndarray
     """(burst,) a packet hid too much of it."""
+    heard: np.ndarray
+    """(burst, user) whose pilot it holds."""
     repaired: np.ndarray
     """(burst,) the samples under a packet were replaced."""
 
@@ -126,15 +126,15 @@ def cut(stretch: Stretch, fit: Fit, owned: np.ndarray) -> Cut:
 
     partners, missing = zip(*(_partners(part, first.clock.times[owned]) for part in fit.parts), strict=True)
     spoilt, repaired = np.any(missing, axis=0), np.zeros(len(owned), bool)
-    times = np.full((len(owned), len(fit.parts)), np.nan)
-    for index, (part, bursts) in enumerate(zip(fit.parts, partners, strict=True)):
+    heard = np.zeros((len(owned), signal.users), bool)
+    for part, bursts in zip(fit.parts, partners, strict=True):
         spans, sent = part.spans[bursts], bursts >= 0
         share = hit[spans].mean(axis=1) * sent
         # The first clock's burst may lack its precursors, which are not handed on.
         lacking = np.mean((spans < stretch.held.start) | (spans >= stretch.held.stop), axis=1) * sent
         spoilt |= share + lacking * (len(fit.parts) > 1) > _MOST_HIT
         repaired |= share > 0
-        times[sent, index] = part.clock.times[bursts[sent]]
+        heard[:, part.clock.users] = sent[:, None]
 
     if len(fit.parts) > 1:
         outputs = [signal.received(clock.user, clock.delay, chips) for clock in fit.clocks]
@@ -151,4 +151,4 @@ def cut(stretch: Stretch, fit: Fit, owned: np.ndarray) -> Cut:
     else:
         clean = fit.beams + (residual - fit.residual) if hit.any() else fit.beams
         samples = stretch.at_channels(sampling.chips(clean, starts, len(chips), first.clock.certain_offset))
-    return Cut(stretch.first + starts, samples.swapaxes(1, 2), times, spoilt, repaired & ~spoilt)
+    return Cut(stretch.first + starts, samples.swapaxes(1, 2), spoilt, heard, repaired & ~spoilt)

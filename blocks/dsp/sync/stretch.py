@@ -122,7 +122,9 @@ class Stretch:
 
     def smoothed_power(self, signal: np.ndarray) -> np.ndarray:
         chips = max(_SMOOTHED_CHIPS, _SMOOTHED_VALUES / self.channels)
-        return uniform_filter1d(power_of(signal) * self._received, round(chips * self.signal.sampling.oversampling))
+        return uniform_filter1d(
+            power_of(signal) * self._received, round(chips * self.signal.sampling.oversampling)
+        )
 
     def fit(self, clocks: list[Clock]) -> Fit:
         present = [clock for clock in clocks if len(clock.times) and len(clock.user)]
