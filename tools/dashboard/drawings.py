@@ -15,7 +15,8 @@ from scattermap.tools.dashboard.packing import packed, packed_levels
 TILE_CELLS = (180, 48)
 SINGLE_CELLS = (720, 128)
 MOST_MARKS = 96
-LEAST_TOP_DB = 15
+# After the pilot's gain, since a sounding on thousands of subcarriers finds paths far below the noise.
+LEAST_TOP_DB = 30
 PATTERN_POINTS = 480
 MOST_BEAMS = 32
 MOST_SYMBOLS = 512
@@ -29,7 +30,8 @@ def maps(profile: Profile | SparsityMap, truth: Truth | None, system: System, us
     power = _peaks(_peaks(raster.by_azimuth(profile.power[users.start : users.stop]), 1, angles), 2, taps)
     levels = decibels(power.astype(float) / (profile.noise_power if profile.noise_power > 0 else 1))
     # Steps of 5 dB keep the scale from flickering, and its least top keeps noise from looking like paths.
-    top = 5 * int(np.ceil(levels.max(initial=LEAST_TOP_DB, where=np.isfinite(levels)) / 5))
+    least = LEAST_TOP_DB - decibels(system.sounding.energy(system.burst_length).max())
+    top = 5 * int(np.ceil(levels.max(initial=least, where=np.isfinite(levels)) / 5))
     return {
         "shape": levels.shape[1:],
         "range_db": [top - RANGE_DB, top],

@@ -43,7 +43,7 @@ export function drawTracks({ tracks, events, sector }) {
   show(byId("true-track-key"), tracks.truth);
   const [first, last] = tracks.sweeps;
   const span = Math.max(last - first, 10);
-  const plot = new Plot(byId("tracks"), [first - span / 100, first + span * 1.01], sector, { left: 30 });
+  const plot = new Plot(byId("tracks"), [first - span / 100, first + span * 1.01], sector, { left: 36 });
   plot.xAxis(String, { leastStep: 1 });
   plot.yAxis(degrees);
   const dot = (colour, sweep, angle, size) =>

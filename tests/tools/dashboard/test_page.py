@@ -1,5 +1,6 @@
 """The dashboard in headless Chromium."""
 
+import logging
 from contextlib import contextmanager
 
 import pytest
@@ -24,6 +25,7 @@ class Chatty(Block):
     inputs = {"map": SparsityMap}
 
     def process(self, frame):
+        logging.getLogger(__name__).warning("%s", MARKUP)
         return [Event(**frame.stamp, what=MARKUP, user=0), Score(**frame.stamp, metrics={MARKUP: (1, 1)})]
 
 
@@ -52,7 +54,8 @@ def test_every_panel_of_mobile_is_drawn_and_the_end_is_told(browser):
         expect(page.locator("#events")).to_contain_text("appeared")
         expect(page.locator("#constellations .tile").first).to_contain_text("dB")
         expect(page.locator("#truth-key")).to_be_visible()
-        assert page.locator("#maps canvas").count() == 8 and page.locator(".block").count() == 9
+        assert page.locator("#maps canvas").count() == 8 and page.locator(".block").count() == 10
+        expect(page.locator("#paths th").nth(1)).to_have_text("azimuth, deg")
         assert page.locator("#edges path").count() == len(chain.plan.edges)
         for name in ("#maps canvas", "#beams", "#tracks", "#constellations canvas", "#scores canvas"):
             assert page.locator(name).first.evaluate(COLOURS) > 5, name
@@ -61,6 +64,18 @@ def test_every_panel_of_mobile_is_drawn_and_the_end_is_told(browser):
         chain.stop()
         expect(page.locator("#banner")).to_contain_text("The run has ended")
         expect(page.locator("[name='source.snr_db']")).to_be_disabled()
+
+
+@pytest.mark.parametrize(
+    ("array", "antennas", "note"), [("panel:4x4", 16, "elevation against"), ("circle:5", 5, "from above")]
+)
+def test_other_arrays_show_their_directions(browser, array, antennas, note):
+    sizes = f"system.array={array}", f"system.antennas={antennas}", "system.users=2"
+    with opened(browser, Flowgraph.load("live"), *sizes) as (_, page):
+        expect(page.locator("#directions-note")).to_contain_text(note)
+        expect(page.locator("#paths .badge").first).to_have_text("0")
+        expect(page.locator("#beams")).to_be_hidden()
+        assert page.locator("#directions").evaluate(COLOURS) > 20
 
 
 def test_controls_change_the_chain_and_follow_it(browser):
@@ -91,6 +106,7 @@ def test_a_blocks_text_stays_text_and_many_users_are_paged(browser):
     with opened(browser, graph, "system.users=20", "source.active_users=0") as (_, page):
         expect(page.locator("#events")).to_contain_text(MARKUP)
         expect(page.locator("#scores")).to_contain_text(MARKUP)
+        expect(page.locator("#warnings")).to_contain_text(MARKUP)
         assert page.locator("img").count() == 0
         page.locator("#pages button").last.click()
         expect(page.locator("#maps .badge")).to_have_text(["16", "17", "18", "19"])
