@@ -45,7 +45,7 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 
 def covariance(samples: np.ndarray, length: int) -> np.ndarray:
     """Planar (view, burst, d, part, time), of `length` without the padding, to the covariance (view, d, d)."""
-    return np.array([second_moments(each) for each in samples]) / (samples.shape[1] * length)
+    return second_moments(samples) / (samples.shape[1] * length)
 
 
 def unbiased(measured: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks.dsp.numerics.labels import sum_by
-from scattermap.blocks.dsp.rays.background import Background, Shape, adjoint, covariance, unbiased
+from scattermap.blocks.dsp.rays.background import DYNAMIC_RANGE, Background, Shape, adjoint, covariance, unbiased
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
 from scattermap.blocks.dsp.rays.distortion import distortion_levels
@@ -35,7 +35,7 @@ SETTLED, SETTLED_PER_RAY, STALLED_PER_RAY = 20.0, 0.5, 0.15
 # background.
 SURPRISE = 6.0
 # While nothing changes, the users take turns to be searched for new rays. All taps are still scanned.
-TURNS = 2
+TURNS = 3
 # A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there does
 # so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
@@ -124,7 +124,11 @@ class RayFit:
         else:
             rays = self._proposal.rays
             self._proposal = self._proposal._replace(rays=rays._replace(power=rays.power * change))
-            self._measure(self._background.measured * change)
+            self._background = self._background._replace(
+                measured=self._background.measured * change,
+                bursts=sum(self._window.counts),
+                noise=max(self._background.noise * change, DYNAMIC_RANGE),
+            )
 
     def _measure(self, measured: np.ndarray) -> None:
         noise = self._given_noise and self._given_noise / self._window.unit

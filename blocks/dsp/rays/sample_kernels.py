@@ -46,19 +46,21 @@ def transform(matrix: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def second_moments(samples: np.ndarray) -> np.ndarray:
-    """(d, d) the sum of y y^H over all samples."""
-    bursts, size, _, length = samples.shape
-    moments = np.zeros((size, size), np.complex128)
-    for i in range(size):
-        for j in range(i + 1):
-            xx = yy = yx = xy = simd.zeros_like(load(samples, (0, 0, 0, 0)))
-            for b in range(bursts):
-                for t in range(0, length, LANES):
-                    xi, yi = load(samples, (b, i, 0, t)), load(samples, (b, i, 1, t))
-                    xj, yj = load(samples, (b, j, 0, t)), load(samples, (b, j, 1, t))
-                    xx, yy, yx, xy = xx + xi * xj, yy + yi * yj, yx + yi * xj, xy + xi * yj
-            moments[i, j] = complex(simd.total(xx + yy), simd.total(yx - xy))
-            moments[j, i] = moments[i, j].conjugate()
+    """(view, d, d) the sum of y y^H over all samples of each view."""
+    views, bursts, size, _, length = samples.shape
+    moments = np.zeros((views, size, size), np.complex128)
+    for view in range(views):
+        own = samples[view]
+        for i in range(size):
+            for j in range(i + 1):
+                xx = yy = yx = xy = simd.zeros_like(load(own, (0, 0, 0, 0)))
+                for b in range(bursts):
+                    for t in range(0, length, LANES):
+                        xi, yi = load(own, (b, i, 0, t)), load(own, (b, i, 1, t))
+                        xj, yj = load(own, (b, j, 0, t)), load(own, (b, j, 1, t))
+                        xx, yy, yx, xy = xx + xi * xj, yy + yi * yj, yx + yi * xj, xy + xi * yj
+                moments[view, i, j] = complex(simd.total(xx + yy), simd.total(yx - xy))
+                moments[view, j, i] = moments[view, i, j].conjugate()
     return moments
 
 

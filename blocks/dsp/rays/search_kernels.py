@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scattermap.blocks.dsp.numerics.simd import item
 from scattermap.blocks.dsp.rays.directions import Neighbourhoods, squared_distance
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
@@ -60,6 +61,15 @@ def _is_peak(
 
 
 @kernel
+def _passes(ratio: np.ndarray, row: int, first: int, last: int, level: float) -> bool:
+    """Whether any of a row's columns from `first` to `last` passes the `level`."""
+    count = np.int32(0)
+    for column in range(first, last + 1):
+        count += np.int32(item(ratio, (row, column)) > level)
+    return count > 0
+
+
+@kernel
 def peaks(
     ratio: np.ndarray,
     columns: np.ndarray,
@@ -84,9 +94,11 @@ def peaks(
     """
     directions, halves = len(ratio), columns.shape[1]
     absorbed, taken = np.zeros((directions, halves), np.float32), np.zeros((directions, halves), np.uint8)
+    is_touched = np.zeros(directions, np.bool_)
     found, count = np.empty((256, 4)), 0
     for user in range(len(columns)):
-        absorbed[:], taken[:] = 0, 0
+        for g in np.flatnonzero(is_touched):
+            absorbed[g], taken[g], is_touched[g] = 0, 0, False
         for ray in range(len(known)):
             if known[ray, 0] == user:
                 delay, centre = known[ray, 1], known[ray, 2]
@@ -95,6 +107,7 @@ def peaks(
                     for entry in range(cluster.starts[centre], cluster.starts[centre + 1]):
                         g = cluster.members[entry]
                         absorbed[g, half] = max(absorbed[g, half], height * lobe[entry])
+                        is_touched[g] = True
                 taken[centre, delay // 2] += delay % 2 == 0
         for ray in range(len(known)):
             # A known ray's own cell must not outshine its neighbours.
@@ -104,6 +117,8 @@ def peaks(
         for g in range(directions):
             # n (z - 1 - ln z) < n (z - 1)^2 / 2 spares most cells the logarithm.
             least = np.float32(1 + np.sqrt(2 * (penalties[g, 1] + least_gains[user]) / looks[g]))
+            if not is_touched[g] and not (_passes(ratio, g, own[1], own[-2], least) or _passes(ratio, g, own[0], own[-1], least)):
+                continue
             for half in range(halves):
                 value, left = ratio[g, np.uint64(own[half])], np.float32(1) - absorbed[g, half]
                 if value <= least * left or taken[g, half] >= polarizations:
