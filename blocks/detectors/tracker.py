@@ -106,7 +106,9 @@ class Tracker(Block):
             )
         rate = self.params.false_alarm if "false_alarm" in given else CFAR_FALSE_ALARM
         # The second stage needs one row of azimuths, and passes if its guard covers all.
-        guard = round(CFAR_GUARD_DEG / 2 / system.angle_step_deg) if system.aperture.is_line else system.angles
+        guard = (
+            round(CFAR_GUARD_DEG / 2 / system.angle_step_deg) if system.aperture.is_line else system.angles
+        )
         return two_stage_cfar(frame.power, rate, guard)
 
     def _level(self, frame: RayProfile, probability: float) -> np.ndarray:

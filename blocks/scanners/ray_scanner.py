@@ -4,10 +4,14 @@ import numpy as np
 
 from scattermap.blocks import InputError, Profile, Sweep, System, param
 from scattermap.blocks.core.frames.rays import RayList, RayProfile
-from scattermap.blocks.dsp.rays.grid import Rays
+from scattermap.blocks.dsp.rays.grid import Rays, direction_count
 from scattermap.blocks.scanners.scanner import Scanner
 
+# Each is about a gigabyte: the scan's cells, and the directions' responses behind all search beams.
 MAX_GRID_CELLS = 2**27
+MAX_RESPONSES = 2**27
+# Off the line, the directions' neighbours are found by trying all pairs, which takes seconds for this many.
+MAX_DIRECTIONS = 2**15
 
 
 class RayScanner(Scanner):
@@ -29,21 +33,33 @@ class RayScanner(Scanner):
 
     def check(self) -> None:
         super().check()
-        system, fits_rays = self.system, self.params.method == "rays"
-        cells = max(4 * system.antennas, 128) * system.users * (2 * system.taps + 1)
-        if fits_rays and cells > MAX_GRID_CELLS:
-            raise InputError(
-                f"method: 'rays' would search {cells:,} cells for these antennas, users and taps, "
-                f"past the limit of {MAX_GRID_CELLS:,}; 'amf' has no such limit"
-            )
-        self.stateless = not fits_rays  # type: ignore[misc]
+        self.stateless = self.params.method != "rays"  # type: ignore[misc]
+        if self.stateless:
+            return
+        system, array = self.system, self.system.aperture
+        directions = direction_count(array, system.look_grid)
+        sizes = [("cells", directions * system.users * (2 * system.taps + 1), MAX_GRID_CELLS)]
+        if not array.is_line:
+            responses = directions * array.polarizations * array.antennas
+            # The sub-sectors overlap, so their beams are about twice as many as the antennas.
+            sizes += [("directions", directions, MAX_DIRECTIONS), ("responses", 2 * responses, MAX_RESPONSES)]
+        for name, size, limit in sizes:
+            if size > limit:
+                other = "; 'amf' has no such limit" if array.is_line and system.sounding.is_chips else ""
+                raise InputError(
+                    f"method: 'rays' would search {size:,} {name} for this array, users and taps, "
+                    f"past the limit of {limit:,}{other}"
+                )
 
     def warm_up(self) -> None:
         if self.params.method != "rays":
             return super().warm_up()
-        tiny = RayScanner(System(antennas=2, chains=2, users=1, taps=1, angles=2, subsectors=1))
+        system = System(antennas=2, chains=2, users=2, taps=1, angles=2, subsectors=1)
+        tiny = RayScanner(system)
         tiny.start()
-        tiny.process(Sweep(samples=np.ones((1, 1, 2, tiny.system.burst_length))))
+        # A strong user that holds still and a weak one reach every kernel.
+        burst = np.array([[1, 0.05], [1, -0.05]]) @ system.training(system.burst_length)[:, 0]
+        tiny.process(Sweep(samples=np.tile(burst, (1, 2, 1, 1))))
 
     def start(self) -> None:
         self._kind = None
@@ -73,7 +89,8 @@ class RayScanner(Scanner):
         return RayProfile(
             **frame.stamp,
             power=power,
-            noise_power=system.noise_power or float(np.median([each.noise_power for each in fits])),
+            noise_power=system.noise_power
+            or _pooled_noise([(each.noise_power, each.samples) for each in fits]),
             fitted=self._listed(Rays.joined(*rays), frame.rolloff),
             contrast=contrast,
             distortion=distortion,
@@ -106,3 +123,9 @@ class RayScanner(Scanner):
         parts = enumerate(slots(system.sounding, length, rolloff))
         self._slots = [(slot, RayFit(views, search, slot.waveforms, turn)) for turn, slot in parts]
         self._views, self._picture, self._kind = views, RayPicture(views, system.looks), (shared, rolloff)
+
+
+def _pooled_noise(slots: list[tuple[float, int]]) -> float:
+    """The median of the slots' (noise power, samples), weighted by the samples."""
+    powers, samples = np.array(sorted(slots)).T
+    return float(powers[np.searchsorted(samples.cumsum(), samples.sum() / 2)])

@@ -27,6 +27,7 @@ def gaussian(rng, *shape):
 def scores(settings, sweeps=1, name="live", on_frame=None):
     graph = Flowgraph.load(name)
     graph.override(settings.split())
+    graph.remove("paths")
     return run(graph, sweeps=sweeps, in_process=True, on_frame=on_frame).scores
 
 

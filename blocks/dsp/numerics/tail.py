@@ -1,8 +1,11 @@
-"""Upper quantiles of a weighted sum of exponential variables."""
+"""Upper quantiles of a weighted sum of exponential variables (Barndorff-Nielsen, Biometrika 73, 1986)."""
 
 from statistics import NormalDist
 
 import numpy as np
+
+# The tilt lies below 1 - 2^-7 for any probability from 1e-30, so the last bracket has two ends to interpolate.
+_HALVINGS = 9
 
 
 def quantile(modes: np.ndarray, bursts: int, probability: float) -> np.ndarray:
@@ -15,12 +18,17 @@ def quantile(modes: np.ndarray, bursts: int, probability: float) -> np.ndarray:
     largest = modes.max(axis=1)
     shares = np.where(largest[:, None] > 0, modes / np.maximum(largest, 1e-300)[:, None], 1)
     low, high = np.zeros(len(modes)), np.ones(len(modes))
-    for _ in range(24):
+    # The normal deviate and the level at each end of the bracket.
+    below, above = np.array([0 * low, shares.sum(axis=1)]), np.full((2, len(modes)), np.nan)
+    for _ in range(_HALVINGS):
         tilt = (low + high) / 2
         tilted = shares / (1 - tilt[:, None] * shares)
         level = tilted.sum(axis=1)
         w = np.sqrt(2 * bursts * (tilt * level + np.log1p(-tilt[:, None] * shares).sum(axis=1)))
         u = tilt * np.sqrt(bursts * np.sum(tilted**2, axis=1))
-        short = w + np.log(u / w) / w < wanted
+        point = np.array([w + np.log(u / w) / w, level])
+        short = point[0] < wanted
         low, high = np.where(short, tilt, low), np.where(short, high, tilt)
+        below, above = np.where(short, point, below), np.where(short, above, point)
+    level = below[1] + (above[1] - below[1]) * (wanted - below[0]) / (above[0] - below[0])
     return np.where(largest > 0, level * largest, np.inf)

@@ -101,7 +101,9 @@ class Background(NamedTuple):
     noise: float
 
     @classmethod
-    def of(cls, measured: np.ndarray, bursts: int, length: int, live: np.ndarray, noise: float | None) -> Self:
+    def of(
+        cls, measured: np.ndarray, bursts: int, length: int, live: np.ndarray, noise: float | None
+    ) -> Self:
         """Without a given `noise` power, it is the mean of the `live` (view, d) axes that hold no more."""
         if noise is None:
             noise = _noise_power(measured, bursts * length, live)
@@ -148,7 +150,9 @@ def _smoothed(excess: np.ndarray, responses: np.ndarray, near: np.ndarray) -> np
 
     spectrum = inner(rows, rows @ unit) / inner(rows, rows)
     smooth = ((rows * spectrum[:, :, None]).swapaxes(1, 2) @ rows.conj()).astype(complex)
-    smooth = smooth / np.einsum("vii->v", smooth).real.clip(1e-30)[:, None, None] + LOADING / size * np.eye(size)
+    smooth = smooth / np.einsum("vii->v", smooth).real.clip(1e-30)[:, None, None] + LOADING / size * np.eye(
+        size
+    )
     filters = rows @ np.linalg.inv(smooth).astype(np.complex64).swapaxes(1, 2)
     shown = inner(filters, filters @ unit) / inner(filters, rows) * near.repeat(polarizations, axis=1)
     return smooth * scale * shown.max(axis=1)[:, None, None]

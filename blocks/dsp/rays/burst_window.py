@@ -11,6 +11,7 @@ class BurstWindow:
     def __init__(self) -> None:
         self._sweeps: dict[int, tuple[np.ndarray, float, np.ndarray]] = {}
         self.unit = 1.0
+        self.is_silent = True
 
     @property
     def counts(self) -> list[int]:
@@ -47,6 +48,7 @@ class BurstWindow:
 
     def _rescale(self) -> float:
         energy = np.sum([energy for _, _, energy in self._sweeps.values()], axis=0)
+        self.is_silent = not energy.any()
         before, self.unit = self.unit, float(energy.max()) / sum(self.counts) or 1.0
         return before / self.unit
 

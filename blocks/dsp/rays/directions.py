@@ -14,12 +14,9 @@ import numpy as np
 
 from scattermap.blocks.dsp.array.geometry import Array, direction, wrapped
 from scattermap.blocks.dsp.array.looks import ALIAS, Looks
+from scattermap.blocks.dsp.rays.grid import FEWEST_DIRECTIONS, STEPS_PER_BEAMWIDTH, line_count
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
-# A ray is then at most 1/8 beamwidth off in each angle, and keeps sinc(1/8)^2 = 95% of its power.
-STEPS_PER_BEAMWIDTH = 4
-# A small array gets a finer grid, at no more cost than a line of 32 antennas or a panel of 6 x 6.
-FEWEST_DIRECTIONS = {1: 128, 2: 400}
 # The points on which a row's or a column's length is measured: every half degree, or closer.
 _ARC_POINTS = 721
 # Responses are made for this many directions at a time, to bound the memory.
@@ -27,7 +24,7 @@ _CHUNK = 1024
 
 
 class Neighbourhoods(NamedTuple):
-    """Centre c has the directions index[starts[c]:starts[c + 1]], at those distances in beamwidths."""
+    """Centre c has the directions members[starts[c]:starts[c + 1]], at those distances in beamwidths."""
 
     starts: np.ndarray
     members: np.ndarray
@@ -103,10 +100,6 @@ class Directions(NamedTuple):
             apart = self.places[part] - self.places[inside][likeness.argmax(axis=1)]
             found[part] = (likeness.max(axis=1) > ALIAS) & (np.linalg.norm(apart, axis=1) > 1)
         return found
-
-
-def line_count(array: Array) -> int:
-    return max(STEPS_PER_BEAMWIDTH * array.antennas, FEWEST_DIRECTIONS[1])
 
 
 def places_of(array: Array, azimuth_deg: np.ndarray, elevation_deg: np.ndarray | float) -> np.ndarray:

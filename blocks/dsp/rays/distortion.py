@@ -84,7 +84,11 @@ def _censor(
                 leak = snr[j] / (1 + np.pi**2 * square * (1 / 3 + 5 / 3 * min(square, 1)))
                 if not doubtful[j]:
                     source += leak
-                elif square < 1 and cells[j, 0] == cells[i, 0] and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS:
+                elif (
+                    square < 1
+                    and cells[j, 0] == cells[i, 0]
+                    and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS
+                ):
                     own += relative[j]
                 else:
                     weaker, around = weaker + leak * (snr[j] < snr[i]), around + leak

@@ -13,7 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks.dsp.numerics.labels import sum_by
-from scattermap.blocks.dsp.rays.background import DYNAMIC_RANGE, Background, Shape, adjoint, covariance, unbiased
+from scattermap.blocks.dsp.rays.background import (
+    DYNAMIC_RANGE,
+    Background,
+    Shape,
+    adjoint,
+    covariance,
+    unbiased,
+)
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
 from scattermap.blocks.dsp.rays.distortion import distortion_levels
@@ -75,6 +82,8 @@ class Fitted(NamedTuple):
     tap_energy: np.ndarray
     """(user, tap) of the waveforms."""
     noise_power: float
+    samples: int
+    """Of one dimension, that the noise power was measured on; 0 if they were all zero."""
     bursts: int
 
 
@@ -218,7 +227,11 @@ class RayFit:
         tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
         evidence, directions = posterior.evidence[alive], self._views.directions
         distortion = distortion_levels(rays, snr, evidence, scanned, directions, self._length, noise)
-        return Fitted(arriving, snr, distortion, scanned, tap_energy, noise * unit, residual.shape[1]), is_shaped
+        bursts = residual.shape[1]
+        samples = 0 if self._window.is_silent else bursts * self._length
+        return Fitted(
+            arriving, snr, distortion, scanned, tap_energy, noise * unit, samples, bursts
+        ), is_shaped
 
     def _share(self, rays: Rays, coherence: np.ndarray) -> np.ndarray:
         """(ray,) how much of its fitted power a beam at each ray can count on.

@@ -4,8 +4,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from scattermap.blocks.dsp.array.geometry import Array
+from scattermap.blocks.dsp.array.looks import Grid
+
 # A ray is then at most 1/8 tap off, where a sinc pulse keeps sinc(1/8)^2 = 95% of its power.
 STEPS_PER_TAP = 4
+# The same holds for each angle.
+STEPS_PER_BEAMWIDTH = 4
+# By the number of angles that are searched. A small array gets a finer grid, at no more cost than a line of 32
+# antennas or a panel of 6 x 6.
+FEWEST_DIRECTIONS = {1: 128, 2: 400}
 
 
 class Rays(NamedTuple):
@@ -46,3 +54,22 @@ def delay_in_taps(steps: np.ndarray) -> np.ndarray:
 def delay_of(taps: np.ndarray) -> np.ndarray:
     """The steps of the delay grid that lie on `taps`."""
     return STEPS_PER_TAP * taps + STEPS_PER_TAP // 2
+
+
+def line_count(array: Array) -> int:
+    """A line's directions are the bins of an FFT of this length."""
+    return max(STEPS_PER_BEAMWIDTH * array.antennas, FEWEST_DIRECTIONS[1])
+
+
+def direction_count(array: Array, looks: Grid) -> int:
+    """About how many directions the grid has, without making it."""
+    if array.is_line:
+        return line_count(array)
+    across, up = STEPS_PER_BEAMWIDTH / np.deg2rad(array.beamwidth_deg)
+    is_flat = array.broadside_deg is not None
+    if looks.rows == 1:
+        return max(int(across * (2 if is_flat else 2 * np.pi)), FEWEST_DIRECTIONS[1])
+    # The directions fill a disc, or a sphere for an array with depth and height.
+    return max(
+        int(across * up * (np.pi if is_flat or not array.has_height else 4 * np.pi)), FEWEST_DIRECTIONS[2]
+    )

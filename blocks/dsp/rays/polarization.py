@@ -5,16 +5,16 @@ p^H S p / p^H A^H A p, where S is the sum of z z^H over the matched filters' out
 leading generalised eigenvector (Ferrara and Parks, IEEE Transactions on Antennas and Propagation 31, 1983).
 """
 
+from itertools import pairwise
+
 import numpy as np
 
+from scattermap.blocks.dsp.rays.background import adjoint, factor
 from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Whitening
 from scattermap.blocks.dsp.rays.sample_kernels import correlate
-from scattermap.blocks.dsp.rays.views import Views
+from scattermap.blocks.dsp.rays.views import FAINTEST, Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
-
-# A polarisation that the views see 15 dB less than the other is not searched, as with `views.FAINTEST`.
-LOADING = 0.03
 
 
 def best_mixes(
@@ -22,17 +22,20 @@ def best_mixes(
 ) -> np.ndarray:
     """(ray, 2) of unit norm, for the planar `residual`."""
     table, rows = waveforms.used_by(rays.user, rays.delay)
-    outputs, gram = np.zeros((2, len(rows), 2, 2), complex)
-    for view, scanned in enumerate(views.scanned[:, rays.direction]):
-        own = np.flatnonzero(scanned)
-        if len(own):
-            seen = views.response[view, rays.direction[own]] @ whitening.of_views[view].T
-            filters = (seen @ whitening.of_residual[view].conj()).reshape(2 * len(own), -1)
-            matched = correlate(residual[view], filters, table, rows[own].repeat(2)).reshape(len(own), 2, -1)
-            outputs[own] += matched @ matched.conj().swapaxes(1, 2)
-            gram[own] += seen.conj() @ seen.swapaxes(1, 2)
-    gram += LOADING * np.einsum("rii->r", gram)[:, None, None] * np.eye(2)
-    inverse = np.linalg.inv(np.linalg.cholesky(gram))
-    adjoint = inverse.conj().swapaxes(1, 2)
-    mixes = (adjoint @ np.linalg.eigh(inverse @ outputs @ adjoint)[1][:, :, -1:])[:, :, 0]
+    view_of, ray_of = np.nonzero(views.scanned[:, rays.direction])
+    seen = views.response[view_of, rays.direction[ray_of]] @ whitening.of_views.swapaxes(1, 2)[view_of]
+    filters = (seen @ whitening.of_residual.conj()[view_of]).reshape(2 * len(seen), seen.shape[2])
+    matched, rows = np.empty((len(filters), residual.shape[1]), complex), rows[ray_of].repeat(2)
+    ends = 2 * np.searchsorted(view_of, np.arange(len(residual) + 1))
+    for view, (start, stop) in enumerate(pairwise(ends.tolist())):
+        if stop > start:
+            matched[start:stop] = correlate(residual[view], filters[start:stop], table, rows[start:stop])
+    matched = matched.reshape(len(seen), 2, residual.shape[1])
+    outputs, gram = np.zeros((2, len(rays.user), 2, 2), complex)
+    np.add.at(outputs, ray_of, matched @ adjoint(matched))
+    np.add.at(gram, ray_of, seen.conj() @ seen.swapaxes(1, 2))
+    # A polarisation that the views barely see is not searched, any more than such a direction.
+    gram += FAINTEST * np.einsum("rii->r", gram)[:, None, None] * np.eye(2)
+    inverse = factor(gram)[1]
+    mixes = (adjoint(inverse) @ np.linalg.eigh(inverse @ outputs @ adjoint(inverse))[1][:, :, -1:])[:, :, 0]
     return mixes / np.linalg.norm(mixes, axis=1, keepdims=True)

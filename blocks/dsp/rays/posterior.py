@@ -61,7 +61,7 @@ def refit(
     A ray stays only if it adds more than its `penalty` to the log-likelihood. No power passes its `ceiling`.
     """
     views, count, size = bursts.shape[:3]
-    view_of, ray_of = np.nonzero(model.included)
+    view_of, ray_of = np.divmod(np.flatnonzero(model.included), len(power))
     sizes = model.included.sum(axis=1)
     starts = np.append(0, sizes.cumsum())
     runs = [(view, slice(*ends)) for view, ends in enumerate(pairwise(starts.tolist())) if sizes[view]]

@@ -131,7 +131,9 @@ def ascend(
 
 
 @kernel
-def fill(table: np.ndarray, matched: np.ndarray, gram: np.ndarray, rows: np.ndarray, overlaps: np.ndarray) -> None:
+def fill(
+    table: np.ndarray, matched: np.ndarray, gram: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
+) -> None:
     """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y.
 
     `gram` (ray, ray) comes as u_i^H u_j for the responses, and its lower triangle leaves as that of Phi^H Phi.

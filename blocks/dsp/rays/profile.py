@@ -23,8 +23,10 @@ from scattermap.blocks.dsp.rays.views import Views
 # of its array. A small array's window stops at twice that angle.
 TEST_BEAMWIDTHS = 2.5
 WIDEST_TEST_DEG = 6.0
-# Eigenvalues below this move a threshold by less than it is known.
+# The eigenvalues sum to 1, so those below this move a threshold by less than the saddlepoint's own error.
 LEAST_MODE = 1e-4
+# The eigenvalues of this many looks are found at a time, to bound the memory.
+_CHUNK = 256
 
 
 class Window(NamedTuple):
@@ -97,7 +99,12 @@ def _restore(
 
 @kernel
 def _blend(
-    ratio: np.ndarray, window: Window, scale: np.ndarray, factors: np.ndarray, users: np.ndarray, out: np.ndarray
+    ratio: np.ndarray,
+    window: Window,
+    scale: np.ndarray,
+    factors: np.ndarray,
+    users: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """out[users] = the `window`'s means of the whole taps, times `scale` (direction,) and `factors` (user, tap)."""
     taps = out.shape[2]
@@ -117,16 +124,37 @@ def _blend(
 
 def _modes(views: Views, window: Window) -> np.ndarray:
     """Eigenvalues of the covariance of the matched filters' outputs that each row of `window` sums."""
-    polarizations, antennas = views.response.shape[2], views.basis.shape[1]
-    coverage = np.sum(views.coverage * views.scanned, axis=0) * polarizations
-    found = []
-    for index, weights in zip(*(np.split(each, window.starts[1:-1]) for each in window[1:]), strict=True):
-        view, term = np.nonzero(views.scanned[:, index])
-        filters = views.response[view, index[term]] @ views.basis[view].swapaxes(1, 2)
-        filters *= np.sqrt(weights[term] / coverage[index[term]])[:, None, None]
-        filters, source = filters.reshape(-1, antennas), views.source[view].repeat(polarizations)
-        found.append(np.linalg.eigvalsh(filters.conj() @ filters.T * (source[:, None] == source)).clip(0))
-    modes = np.zeros((len(found), max(map(len, found))))
-    for row, values in zip(modes, found, strict=True):
-        row[: len(values)] = values[::-1]
-    return modes[:, modes.max(axis=0) > LEAST_MODE]
+    coverage = np.sum(views.coverage * views.scanned, axis=0) * views.response.shape[2]
+    counts = np.diff(window.starts)
+    entries = window.starts[:-1, None] + np.arange(counts.max())
+    members = window.members.take(entries, mode="clip")
+    weights = (
+        window.weights.take(entries, mode="clip") * (entries < window.starts[1:, None]) / coverage[members]
+    )
+    found: list[list[np.ndarray]] = [[] for _ in counts]
+    # Different sources have independent noise, so each gives its own eigenvalues.
+    for source in np.unique(views.source):
+        filters, is_scanned = _filters(views, np.flatnonzero(views.source == source))
+        looks = np.flatnonzero(np.any(is_scanned[members] & (weights > 0), axis=1))
+        for part in np.array_split(looks, 1 + len(looks) // _CHUNK):
+            rows = filters[members[part]] * np.sqrt(weights[part])[:, :, None, None]
+            rows = rows.reshape(len(part), rows.shape[1] * rows.shape[2], rows.shape[3])
+            rows = rows if rows.shape[1] < rows.shape[2] else rows.swapaxes(1, 2)
+            for look, values in zip(part, np.linalg.eigvalsh(rows.conj() @ rows.swapaxes(1, 2)), strict=True):
+                found[look].append(values[values > LEAST_MODE])
+    joined = [np.concatenate([np.zeros(0), *each]) for each in found]
+    modes = np.zeros((len(joined), max(1, *map(len, joined))))
+    for row, values in zip(modes, joined, strict=True):
+        row[: len(values)] = values
+    return modes
+
+
+def _filters(views: Views, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(direction, polarization, n) one source's matched filters in common coordinates, and where it has any."""
+    scanned = views.scanned[own]
+    if len(own) == 1:
+        return views.response[own[0]] * scanned[0, :, None, None], scanned[0]
+    filters = np.zeros((*views.response.shape[1:3], views.basis.shape[1]), np.complex64)
+    for view, where in zip(own, scanned, strict=True):
+        filters[where] = views.response[view, where] @ views.basis[view].T
+    return filters, scanned.any(axis=0)

@@ -116,7 +116,10 @@ def correlate(samples: np.ndarray, seen: np.ndarray, waveforms: np.ndarray, rows
     """(ray, burst) Phi^H Y, where ray r's column of Phi is `seen[r]` (d,) times `waveforms[rows[r]]`."""
     bursts, size, _, length = samples.shape
     series, matched = samples.reshape(-1, 2, length), np.empty((len(rows), bursts), np.complex128)
-    block, responses = np.zeros((waveforms.shape[1], length, BLOCK), np.float32), np.zeros((size, 2, BLOCK), np.float32)
+    block, responses = (
+        np.zeros((waveforms.shape[1], length, BLOCK), np.float32),
+        np.zeros((size, 2, BLOCK), np.float32),
+    )
     outputs, sums = np.empty((len(series), 2, BLOCK), np.float32), np.empty((2, BLOCK), np.float32)
     for first in range(0, len(rows), BLOCK):
         count = min(BLOCK, len(rows) - first)
@@ -159,7 +162,10 @@ def subtract(
                 x, y = load(gains, (b, 0, c)), load(gains, (b, 1, c))
                 simd.store(weights, (b * size + i, 0, c), u * x - v * y)
                 simd.store(weights, (b * size + i, 1, c), u * y + v * x)
-    series, block = samples.reshape(-1, 2, length), np.empty((waveforms.shape[1], len(rays), BLOCK), np.float32)
+    series, block = (
+        samples.reshape(-1, 2, length),
+        np.empty((waveforms.shape[1], len(rays), BLOCK), np.float32),
+    )
     signal = np.empty((len(series), 2, BLOCK), np.float32)
     for t in range(0, length, BLOCK):
         for part in range(len(block)):
@@ -169,4 +175,6 @@ def subtract(
         match(weights, block, 0, len(rays), signal)
         for row in range(len(series)):
             for part in range(2):
-                simd.store(series, (row, part, t), wide(series, (row, part, t)) - wide(signal, (row, part, 0)))
+                simd.store(
+                    series, (row, part, t), wide(series, (row, part, t)) - wide(signal, (row, part, 0))
+                )

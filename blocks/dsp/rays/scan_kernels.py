@@ -74,7 +74,10 @@ def scan_view(
     bursts, size, _, length = residual.shape
     series = np.empty((bursts * size, 2, length), np.float32)
     transform(whiten, residual, series.reshape(residual.shape))
-    matched, products = np.empty((len(series), 2, BLOCK), np.float32), np.empty((size * size, BLOCK), np.float32)
+    matched, products = (
+        np.empty((len(series), 2, BLOCK), np.float32),
+        np.empty((size * size, BLOCK), np.float32),
+    )
     by_burst = matched.reshape(bursts, size, 2, BLOCK)
     for block in wanted:
         match(series, blocks[block], spans[block, 0], spans[block, 1], matched)

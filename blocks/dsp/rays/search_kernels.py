@@ -117,14 +117,18 @@ def peaks(
         for g in range(directions):
             # n (z - 1 - ln z) < n (z - 1)^2 / 2 spares most cells the logarithm.
             least = np.float32(1 + np.sqrt(2 * (penalties[g, 1] + least_gains[user]) / looks[g]))
-            if not is_touched[g] and not (_passes(ratio, g, own[1], own[-2], least) or _passes(ratio, g, own[0], own[-1], least)):
+            if not is_touched[g] and not (
+                _passes(ratio, g, own[1], own[-2], least) or _passes(ratio, g, own[0], own[-1], least)
+            ):
                 continue
             for half in range(halves):
                 value, left = ratio[g, np.uint64(own[half])], np.float32(1) - absorbed[g, half]
                 if value <= least * left or taken[g, half] >= polarizations:
                     continue
                 gain = looks[g] * (value / left - 1 - np.log(value / left))
-                if gain <= penalties[g, 1] + least_gains[user] or not _is_peak(ratio, own, absorbed, adjacent, g, half):
+                if gain <= penalties[g, 1] + least_gains[user] or not _is_peak(
+                    ratio, own, absorbed, adjacent, g, half
+                ):
                     continue
                 gain -= penalties[g, min(in_cluster(user, 2 * half, g, sure, places, period), 1)]
                 if gain > least_gains[user]:
