@@ -196,15 +196,17 @@ def test_a_long_drift_leaves_no_trail_and_keeps_the_informed_rate():
     system = System(users=4)
     emulator, receiver, informed = Emulator(system, drift_deg=0.2), Receiver(system), RateBeams(system)
     informed.start()
-    rates = []
+    rates, widths = [], []
     for number in range(50):
         sweep = emulator.sweep(number)
         receiver.sweep(sweep.fast_bursts().samples[:5])
         if number >= 40:
+            widths.append(receiver.map.mask.sum(axis=1).max() * system.angle_step_deg)
             both = receiver.beams, informed.process(sweep.statistics().covariances)
             rates.append([sum_rate(sweep.truth().behind(each.weights, 32), 1.0) for each in both])
     assert np.divide(*np.sum(rates, axis=0)) > 0.95
-    assert receiver.map.mask.sum(axis=1).max() * system.angle_step_deg < 11
+    # A cluster of 3 degrees drifts by 1 within the memory, and is marked 3 wider on each side. A trail adds 10.
+    assert np.mean(widths) < 12
 
 
 def test_a_drifting_path_is_not_split_between_two_delays():

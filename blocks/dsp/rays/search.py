@@ -61,7 +61,7 @@ class Search:
     def __call__(self, known: Rays, snr: np.ndarray, scanned: Scanned, least_gains: np.ndarray) -> Proposal:
         """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`.
 
-        A user with `least_gains` (user,) above zero gets only the scan's peaks that are likely to gain more.
+        A user with `least_gains` (user,) above zero gets no new delays, and only peaks likely to gain more.
         """
         cells, penalties = known.cells, _penalties(scanned, self._polarizations)
         is_sure = scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE
@@ -78,10 +78,11 @@ class Search:
             *(*self._space, self._adjacent, self._cluster, self._lobe),
         )
         order = np.lexsort((known.delay, known.user))
-        order = order[least_gains[known.user[order]] == 0]
-        strong = cells[order], own_snr[order], REFINED_SNR, *self._space
-        gaps = self._best(kernels.between_directions(*strong, self._cluster), GAPS_IN_A_VIEW)
-        delays = self._best(kernels.between_delays(*strong), DELAYS_IN_A_VIEW)
+        strong = REFINED_SNR, *self._space
+        gaps = kernels.between_directions(cells[order], own_snr[order], *strong, self._cluster)
+        searched = least_gains[known.user] == 0
+        delays = kernels.between_delays(cells[searched], own_snr[searched], *strong)
+        gaps, delays = self._best(gaps, GAPS_IN_A_VIEW), self._best(delays, DELAYS_IN_A_VIEW)
         peaks = self._best(peaks, PEAKS_IN_A_VIEW)
 
         rays = known.joined(Rays.at(np.concatenate([gaps, delays, peaks])[:, :3], self._polarizations))

@@ -136,8 +136,8 @@ def test_one_snapshot_of_one_subcarrier_gives_its_paths_and_a_silent_user_no_noi
     found, ever = tracked(system, system.ofdm.from_estimates(estimates))
     rays = found.fitted
     assert ever == [True, False, False] and 0.5 < found.noise_power < 2
-    for angle in (0, 7):
-        assert rays.power[np.abs(rays.azimuth_deg - angle) < 1].sum() > 0.4 * rays.power.sum()
+    shares = [rays.power[np.abs(rays.azimuth_deg - angle) < 1].sum() / rays.power.sum() for angle in (0, 7)]
+    assert min(shares) > 0.25 and sum(shares) > 0.95
 
 
 @pytest.mark.parametrize("array", ["line:16", "panel:4x4"])
@@ -156,6 +156,5 @@ def test_behind_another_scanner_the_tracker_follows_false_alarm_and_says_what_it
 
 
 def test_an_array_with_too_many_directions_is_refused_before_any_work():
-    places = np.random.default_rng(6).normal(size=(16, 3)) * [0, 60, 60]
     with pytest.raises(InputError, match="past the limit"):
-        RayScanner(System(array=places, users=1, taps=1))
+        RayScanner(System(array="panel:64x64", users=1, taps=1))

@@ -172,7 +172,7 @@ def test_every_direction_of_the_sector_has_a_grid_point_beside_it_and_not_at_an_
 
 
 def test_cyclic_shifts_are_fitted_apart_and_see_nothing_of_each_other():
-    system = System(antennas=4, srs=srs_config(srs_resource(ports=4, c_srs=12), prbs=66, khz=120))
+    system = System(srs=srs_config(srs_resource(ports=4, c_srs=12), prbs=66, khz=120))
     sounding, length = system.sounding, system.burst_length
     parts = slots(sounding, length, 0.0)
     assert [slot.users.tolist() for slot in parts] == [[0], [1], [2], [3]]
