@@ -1,6 +1,12 @@
 """OFDM input that is made from the formulas, apart from the emulator."""
 
+from contextlib import ExitStack
+
 import numpy as np
+
+from scattermap.blocks.core.files.srs_files import parse_srs
+from scattermap.blocks.io.ofdm.opening import OfdmRecording, known_antennas
+from scattermap.blocks.io.ofdm.options import OfdmFileOptions
 
 
 def srs_resource(ports=1, comb=2, offset=0, shift=0, symbol=13, symbols=1, c_srs=6, period=(1, 0), **keys):
@@ -43,3 +49,33 @@ def estimates(rng, paths, snapshots, antennas, subcarriers):
         gains = np.sqrt(power / antennas) * np.exp(2j * np.pi * rng.random(snapshots))
         channel[:, user] += gains[:, None, None] * np.outer(across, along)
     return channel
+
+
+def received_grids(config, channel, first_slot=0):
+    """Noiseless (slot, antenna, 14, subcarrier) for `channel` (slot, user, antenna, subcarrier)."""
+    srs = parse_srs(config, "srs")
+    return np.array([np.einsum("kaf,ksf->asf", each, srs.grid(first_slot + n)) for n, each in enumerate(channel)])
+
+
+def stream_of(grids, khz, size, f0_hz=0, first_slot=0, late=lambda slot: 0.0):
+    """(time, antenna) by TS 38.211, 5.3.1 and 5.4, symbol by symbol. A slot is `late(slot)` samples late."""
+    mu, rate, parts = int(np.log2(khz // 15)), size * khz * 1e3, []
+    k = np.arange(grids.shape[-1]) - grids.shape[-1] // 2
+    prefixes = [144 * size // 2048 + (16 * 2**mu * size // 2048) * (n in (0, 7 * 2**mu)) for n in range(14 * 2**mu)]
+    for slot, grid in enumerate(grids):
+        for symbol in range(14):
+            n = (14 * (first_slot + slot) + symbol) % len(prefixes)
+            turns = f0_hz * (sum(prefixes[: n + 1]) + n * size) / rate + k * late(slot) / size
+            bins = np.zeros((len(grid), size), complex)
+            bins[:, k] = grid[:, symbol] * np.exp(-2j * np.pi * turns)
+            parts.append(np.fft.ifft(bins, norm="ortho")[:, np.arange(-prefixes[n], size)])
+    return np.hstack(parts).T.astype(np.complex64)
+
+
+def opened(source, system=(), **options):
+    """The sounding, all bursts and the warnings of a recording."""
+    with ExitStack() as files:
+        notes = []
+        recording = OfdmRecording(source, OfdmFileOptions(**options), dict(system), known_antennas(dict(system)), files, notes)
+        bursts = recording.bursts()
+        return recording.sounding, bursts.read(0, bursts.shape[0]), notes

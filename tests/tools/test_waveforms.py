@@ -1,9 +1,13 @@
+import json
+
 import numpy as np
 import pytest
 import sigmf
+from ofdm import srs_config, srs_resource, stream_of
 from streams import chunked, drive, error_db
 
 from scattermap.blocks import System
+from scattermap.blocks.core.files.srs_files import parse_srs
 from scattermap.blocks.frontend.framer import Framer
 
 
@@ -41,3 +45,15 @@ def test_shaped_waveforms_come_back_through_the_framer(cli, tmp_path):
 def test_bad_options_write_nothing(cli, tmp_path, arguments, cause):
     assert cause in cli("waveforms", "--out", "tx", *arguments, code=2).stderr
     assert not (tmp_path / "tx").exists()
+
+
+def test_srs_waveforms_hold_the_standards_slots(cli, tmp_path):
+    config = srs_config(srs_resource(ports=2, period=(4, 1)), f0_hz=3450375000)
+    (tmp_path / "srs.json").write_text(json.dumps(config))
+    cli("waveforms", "--srs", "srs.json", "--out", "tx", "--bursts", "2")
+    literal = stream_of(np.array([parse_srs(config, "srs").grid(slot) for slot in range(8)]), 30, 512, 3450375000)
+    for user in range(2):
+        facts = json.loads((tmp_path / f"tx/user-{user}.sigmf-meta").read_text())["global"]
+        samples = np.fromfile(tmp_path / f"tx/user-{user}.sigmf-data", np.complex64)
+        assert np.allclose(samples, facts["scattermap:scale"] * literal[:, user], atol=1e-5)
+        assert facts["core:sample_rate"] == 15.36e6
