@@ -12,6 +12,7 @@ from scattermap.blocks import Bursts, InputError, Samples, Settings, Sweep, Syst
 from scattermap.blocks.core.array_settings import ArraySettings
 from scattermap.blocks.core.errors import suggest
 from scattermap.blocks.core.files.pilot_files import checked_pilots, read_pilots
+from scattermap.blocks.core.setting_values import from_text, split_override
 from scattermap.blocks.core.sounding_settings import MAX_CHIPS, OFDM_KEYS
 from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.sounding.pilots import FAMILIES
@@ -20,7 +21,6 @@ from scattermap.blocks.io.recordings.layout import BURST_AXES, Expected, parse_a
 from scattermap.blocks.io.recordings.opening import FileOptions, Recording, StoredBursts, open_recording
 from scattermap.blocks.io.recordings.streams import Stream
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
-from scattermap.flowgraphs.engine.graph.values import from_text, split_override
 
 Data: TypeAlias = str | PathLike[str] | np.ndarray
 

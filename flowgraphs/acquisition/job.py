@@ -23,6 +23,7 @@ from scattermap.blocks import (
     Transmitters,
 )
 from scattermap.blocks.core.files.sample_types import check_peak
+from scattermap.blocks.core.warning_log import WarningLog
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.opening import Recording
 from scattermap.blocks.io.recordings.streams import Stream
@@ -34,7 +35,6 @@ from scattermap.flowgraphs.acquisition.rewiring import RESULT_KINDS, rewire, use
 from scattermap.flowgraphs.acquisition.spool import Spool
 from scattermap.flowgraphs.engine.control.running import run
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
-from scattermap.flowgraphs.engine.graph.warning_log import WarningLog
 
 Progress = Callable[[float], None]
 
@@ -125,7 +125,7 @@ class Acquisition:
                 raise InputError("system.array: the array is given by --array")
             graph.system["array"] = fspath(array) if isinstance(array, PathLike) else array
         self._warnings = WarningLog()
-        with ExitStack() as files, self._warnings.gathering(()):
+        with ExitStack() as files, self._warnings.gathering():
             self.inputs: Inputs = (
                 OfdmInputs(graph, overrides, recording, srs, fast, files)
                 if pilots is None
@@ -176,7 +176,7 @@ class Acquisition:
 
     def run(self, progress: Progress | None = None) -> Result:
         self._progress = progress
-        with self._warnings.gathering(()):
+        with self._warnings.gathering():
             self._survey()
         summary = run(self._graph, in_process=True, on_frame=self._see)
         if missing := [kind.__name__ for kind in RESULT_KINDS[:3] if kind not in self._latest]:

@@ -23,7 +23,7 @@ from scattermap.blocks import (
     Sweep,
     param,
 )
-from scattermap.flowgraphs.engine.graph.catalog import find_block
+from scattermap.blocks.catalog import find_block
 from scattermap.flowgraphs.engine.graph.flowgraph import Flowgraph
 
 RESULT_KINDS = (SparsityMap, Covariances, Beams, ChannelEstimates)

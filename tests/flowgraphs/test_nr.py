@@ -44,7 +44,9 @@ def test_estimates_give_their_paths_and_the_response():
 
 def test_the_response_has_the_order_and_the_timing_of_the_file():
     late = np.random.default_rng(1).uniform(-3, 3, (9, 2, 1, 1))
-    clean, noisy = (np.fft.ifftshift(each * np.exp(-2j * np.pi * late * np.arange(64) / 64), -1) for each in channel(64))
+    clean, noisy = (
+        np.fft.ifftshift(each * np.exp(-2j * np.pi * late * np.arange(64) / 64), -1) for each in channel(64)
+    )
     result = acquire(noisy[:7], csi=True, fast=noisy[7:], settings=SMALL | {"source.dc_first": True})
     assert len(result.path_user) == 3
     assert error_db(result, clean[7:]) < -25
@@ -62,7 +64,18 @@ def test_an_srs_grid_through_the_command(cli, tmp_path):
     grids += 0.3 * noise(np.random.default_rng(1), *grids.shape)
     np.savez(tmp_path / "x.npz", grid=grids[:5], fast=grids[5:])
     (tmp_path / "srs.json").write_text(json.dumps(config))
-    done = cli("acquire", "x.npz", "--srs", "srs.json", "--fast", "x.npz", "--out", "r.npz", "--set", "system.chains=4")
+    done = cli(
+        "acquire",
+        "x.npz",
+        "--srs",
+        "srs.json",
+        "--fast",
+        "x.npz",
+        "--out",
+        "r.npz",
+        "--set",
+        "system.chains=4",
+    )
     assert "warning" not in done.stderr
     result = Result.load(tmp_path / "r.npz")
     assert_paths(result, 288 * 30e3)
@@ -78,7 +91,14 @@ def test_exactly_one_sounding_is_given():
 def test_estimates_as_a_source(tmp_path):
     np.save(tmp_path / "h.npy", channel(64, 10)[1])
     graph = Flowgraph.load("recording")
-    graph.override(["source.type=ofdm_recording", f"source.path={tmp_path / 'h.npy'}", "system.users=2", "system.chains=4"])
+    graph.override(
+        [
+            "source.type=ofdm_recording",
+            f"source.path={tmp_path / 'h.npy'}",
+            "system.users=2",
+            "system.chains=4",
+        ]
+    )
     assert np.allclose(run(graph, in_process=True).latest(Paths).delay, [1.3, 5.6, 0.4], atol=0.05)
 
 
@@ -94,7 +114,11 @@ def test_the_loop_closes_and_beats_smoothing():
     ours = scores()
     assert ours["users_found"] == 1
     assert ours["pd"] > 0.7
-    assert ours["nmse_db"] < scores("estimator.type=smoothing_estimator", "system.delay_margin=288")["nmse_db"] - 6 < -15
+    assert (
+        ours["nmse_db"]
+        < scores("estimator.type=smoothing_estimator", "system.delay_margin=288")["nmse_db"] - 6
+        < -15
+    )
 
 
 def test_estimates_as_the_emulators_channel(tmp_path):

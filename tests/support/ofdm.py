@@ -54,14 +54,18 @@ def estimates(rng, paths, snapshots, antennas, subcarriers):
 def received_grids(config, channel, first_slot=0):
     """Noiseless (slot, antenna, 14, subcarrier) for `channel` (slot, user, antenna, subcarrier)."""
     srs = parse_srs(config, "srs")
-    return np.array([np.einsum("kaf,ksf->asf", each, srs.grid(first_slot + n)) for n, each in enumerate(channel)])
+    return np.array(
+        [np.einsum("kaf,ksf->asf", each, srs.grid(first_slot + n)) for n, each in enumerate(channel)]
+    )
 
 
 def stream_of(grids, khz, size, f0_hz=0, first_slot=0, late=lambda slot: 0.0):
     """(time, antenna) by TS 38.211, 5.3.1 and 5.4, symbol by symbol. A slot is `late(slot)` samples late."""
     mu, rate, parts = int(np.log2(khz // 15)), size * khz * 1e3, []
     k = np.arange(grids.shape[-1]) - grids.shape[-1] // 2
-    prefixes = [144 * size // 2048 + (16 * 2**mu * size // 2048) * (n in (0, 7 * 2**mu)) for n in range(14 * 2**mu)]
+    prefixes = [
+        144 * size // 2048 + (16 * 2**mu * size // 2048) * (n in (0, 7 * 2**mu)) for n in range(14 * 2**mu)
+    ]
     for slot, grid in enumerate(grids):
         for symbol in range(14):
             n = (14 * (first_slot + slot) + symbol) % len(prefixes)
@@ -76,6 +80,8 @@ def opened(source, system=(), **options):
     """The sounding, all bursts and the warnings of a recording."""
     with ExitStack() as files:
         notes = []
-        recording = OfdmRecording(source, OfdmFileOptions(**options), dict(system), known_antennas(dict(system)), files, notes)
+        recording = OfdmRecording(
+            source, OfdmFileOptions(**options), dict(system), known_antennas(dict(system)), files, notes
+        )
         bursts = recording.bursts()
         return recording.sounding, bursts.read(0, bursts.shape[0]), notes

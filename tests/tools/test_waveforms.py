@@ -51,7 +51,9 @@ def test_srs_waveforms_hold_the_standards_slots(cli, tmp_path):
     config = srs_config(srs_resource(ports=2, period=(4, 1)), f0_hz=3450375000)
     (tmp_path / "srs.json").write_text(json.dumps(config))
     cli("waveforms", "--srs", "srs.json", "--out", "tx", "--bursts", "2")
-    literal = stream_of(np.array([parse_srs(config, "srs").grid(slot) for slot in range(8)]), 30, 512, 3450375000)
+    literal = stream_of(
+        np.array([parse_srs(config, "srs").grid(slot) for slot in range(8)]), 30, 512, 3450375000
+    )
     for user in range(2):
         facts = json.loads((tmp_path / f"tx/user-{user}.sigmf-meta").read_text())["global"]
         samples = np.fromfile(tmp_path / f"tx/user-{user}.sigmf-data", np.complex64)

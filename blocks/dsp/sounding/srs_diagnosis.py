@@ -137,6 +137,8 @@ def better_band(
         shared = len(np.intersect1d(own, tones, assume_unique=True))
         if (variant.band, variant.comb) in others or shared < min(len(own), len(tones)) / 2:
             continue
+        if np.array_equal(tones, own):
+            continue
         least = _BETTER
         if len(tones) == len(own):
             # A moved band looks only late. It shows by the tones that it lacks at one end and has at the other.
@@ -169,11 +171,11 @@ def no_fit(grid: np.ndarray) -> str:
     """What to tell of a grid that fits no variant."""
     power = np.mean(np.abs(grid.astype(complex)) ** 2, axis=0)
     by_symbol = power.mean(axis=1)
-    # A twentieth is far above what noise does to the mean of a symbol on an array.
-    if by_symbol.max() <= 1.05 * by_symbol.min():
+    # The extremes of 14 means lie about 3.4 standard errors apart on noise.
+    if by_symbol.max() <= (1 + 7 / np.sqrt(grid[:, 0].size)) * by_symbol.min():
         return "no symbol holds more power than the others, so the recording may hold only noise or data"
     blocks = power[by_symbol.argmax()].reshape(-1, PRB).mean(axis=1)
-    used = np.flatnonzero(blocks > (np.median(blocks[blocks > by_symbol.min()]) + by_symbol.min()) / 2)
+    used = np.flatnonzero(blocks >= (np.median(blocks[blocks >= by_symbol.min()]) + by_symbol.min()) / 2)
     symbol = int(by_symbol.argmax())
     return (
         f"symbol {symbol} (startPosition {SYMBOLS - 1 - symbol}) holds the most power, on resource blocks "

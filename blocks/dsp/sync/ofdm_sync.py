@@ -265,13 +265,14 @@ class OfdmSynchronizer:
             self._delays[near][first_arrival(np.concatenate(profiles).sum(axis=0)[near], ARRIVAL_SHARE)]
             * self._size
         )
-        early = -self.sounding.first_delay / self.sounding.period * self._size
-        if -early / 2 <= (past := self._past_boundary(end + round(late))) <= self._room * self._size / 3:
-            # The stream starts with a slot, and so has an origin of delays of its own.
-            late -= past
-        elif known := {n: each for n, each in enumerate(profiles) if n in self.profiles}:
+        earliest = self.sounding.first_delay / self.sounding.period * self._size / 2
+        if known := {n: each for n, each in enumerate(profiles) if n in self.profiles}:
             late = self._later_by(known, int(self._room * self._size / 2))
-        self._end, self._steps, self._shift = end + round(late), 0, 0.0
+        # A stream that starts with a slot has an origin of delays of its own, unless that is already fixed.
+        past = self._past_boundary(end + round(late)) + late - round(late)
+        if abs(past) < 1 if known else earliest <= past <= self._room * self._size / 3:
+            late -= past
+        self._end, self._steps, self._shift = end + round(late), 0, late - round(late)
         self._index = max(round(self._end / np.mean(self._lengths)) - 1, 0)
         self._beams, self.offset = beams, fraction + whole
         self._repeat, self._variance = 0j, 0.0

@@ -10,7 +10,10 @@ from scattermap.blocks.core.files.srs_files import parse_srs
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_as_the_rrc_writes_it(tmp_path, encoding):
     resource = srs_resource(ports=2, resourceType={"periodic": {"periodicityAndOffset-p": {"sl1": None}}})
-    content = srs_config() | {"SRS-Resource": resource | {"srs-ResourceId": 0, "spatialRelationInfo": None}, "note": 1}
+    content = srs_config() | {
+        "SRS-Resource": resource | {"srs-ResourceId": 0, "spatialRelationInfo": None},
+        "note": 1,
+    }
     (tmp_path / "srs.json").write_text(json.dumps(content), encoding)
     system = System(srs=str(tmp_path / "srs.json"))
     assert system.ofdm.config == parse_srs(srs_config(srs_resource(ports=2)), "srs")

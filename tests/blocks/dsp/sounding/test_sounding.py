@@ -13,10 +13,14 @@ SYSTEMS = {
     "list": {"users": 1, "frequencies_hz": [0, 1e5, 2.1e5, 3e5, 5e5, 6e5, 7.3e5]},
 }
 CONFIGS = {
-    "four ports": srs_config(srs_resource(ports=4, shift=5, symbol=10, symbols=4, groupOrSequenceHopping="groupHopping")),
+    "four ports": srs_config(
+        srs_resource(ports=4, shift=5, symbol=10, symbols=4, groupOrSequenceHopping="groupHopping")
+    ),
     "short": srs_config(srs_resource(ports=2, comb=8, c_srs=4)),
     "overlapping": srs_config(srs_resource(), srs_resource(c_srs=2, sequenceId=9, symbol=12, symbols=2)),
-    "periods": srs_config(srs_resource(period=(2, 1)), srs_resource(shift=4, period=(4, 3)), srs_resource(period=(4, 0))),
+    "periods": srs_config(
+        srs_resource(period=(2, 1)), srs_resource(shift=4, period=(4, 3)), srs_resource(period=(4, 0))
+    ),
 }
 
 
@@ -27,8 +31,12 @@ def test_estimates_of_a_ray_become_its_waveform(keys):
     frequencies = np.array(keys.get("frequencies_hz", np.arange(ofdm.subcarriers)), float)
     frequencies *= ofdm.delay_unit_s or 1 / ofdm.subcarriers
     channel = np.zeros((len(DELAYS), system.users, 1, ofdm.subcarriers), complex)
-    channel[:, user, 0] = np.exp(-2j * np.pi * np.outer(DELAYS + ofdm.first_delay, frequencies - ofdm.centre(user)))
-    assert np.allclose(ofdm.from_estimates(channel)[:, 0], ofdm.waveforms(user, DELAYS, ofdm.length), atol=1e-4)
+    channel[:, user, 0] = np.exp(
+        -2j * np.pi * np.outer(DELAYS + ofdm.first_delay, frequencies - ofdm.centre(user))
+    )
+    assert np.allclose(
+        ofdm.from_estimates(channel)[:, 0], ofdm.waveforms(user, DELAYS, ofdm.length), atol=1e-4
+    )
     band = slice(*ofdm.bands[user])
     assert np.allclose(ofdm.response(user, DELAYS)[:, band], channel[:, user, 0, band], atol=1e-5)
 
@@ -38,7 +46,9 @@ def test_a_grid_of_rays_becomes_their_waveforms(config):
     ofdm, rng = System(srs=config).ofdm, np.random.default_rng(0)
     delays = rng.uniform(0, ofdm.taps - 1, (ofdm.users, 1))
     channel = np.array([ofdm.response(user, each) for user, each in enumerate(delays)])
-    grids = {slot: np.sum(channel * ofdm.config.grid(slot), axis=0)[None] for slot in range(8, 8 + ofdm.cycle)}
+    grids = {
+        slot: np.sum(channel * ofdm.config.grid(slot), axis=0)[None] for slot in range(8, 8 + ofdm.cycle)
+    }
     waveforms = [ofdm.waveforms(user, each, ofdm.length) for user, each in enumerate(delays)]
     assert np.allclose(ofdm.from_grids(grids, 8), sum(waveforms), atol=1e-4)
     assert np.allclose(np.sum(np.abs(waveforms) ** 2, axis=(1, 2)), ofdm.energy(ofdm.length), rtol=0.03)

@@ -9,7 +9,11 @@ from scattermap.blocks.dsp.sounding import symbols
 from scattermap.blocks.dsp.sounding.srs import low_papr
 
 # Rows of Table 6.4.1.4.3-1, as (m, N) for b = 0 to 3.
-BANDS = {9: [(32, 1), (16, 2), (8, 2), (4, 2)], 13: [(48, 1), (24, 2), (12, 2), (4, 3)], 63: [(272, 1), (16, 17), (8, 2), (4, 2)]}
+BANDS = {
+    9: [(32, 1), (16, 2), (8, 2), (4, 2)],
+    13: [(48, 1), (24, 2), (12, 2), (4, 3)],
+    63: [(272, 1), (16, 17), (8, 2), (4, 2)],
+}
 
 
 def pseudo_random(seed, length):
@@ -34,8 +38,14 @@ def test_a_random_resource_is_the_standards(seed):
     most, b_srs = {2: 8, 4: 12, 8: 6}[comb], int(rng.integers(2 if c_srs == 13 else 1))
     offset, shift, position, identity, slot = map(int, rng.integers([comb, most, 68, 1024, 20]))
     hopping = ("neither", "groupHopping", "sequenceHopping")[seed // 3 % 3]
-    resource = srs_resource(ports, comb, offset, shift, 11, 2, sequenceId=identity, groupOrSequenceHopping=hopping)
-    resource |= {"freqDomainPosition": position, "freqDomainShift": 1, "freqHopping": {"c-SRS": c_srs, "b-SRS": b_srs, "b-hop": 3}}
+    resource = srs_resource(
+        ports, comb, offset, shift, 11, 2, sequenceId=identity, groupOrSequenceHopping=hopping
+    )
+    resource |= {
+        "freqDomainPosition": position,
+        "freqDomainShift": 1,
+        "freqHopping": {"c-SRS": c_srs, "b-SRS": b_srs, "b-hop": 3},
+    }
     length, c = BANDS[c_srs][b_srs][0] * 12 // comb, pseudo_random(identity, 8 * 14 * 20)
     literal = np.zeros((ports, 14, 12 * 273), complex)
     for port, symbol in np.ndindex(ports, 2):
@@ -54,10 +64,14 @@ def test_a_random_resource_is_the_standards(seed):
 def test_short_sequences_are_the_tables():
     for length, phases in ((6, [-3, -1, 3, 3, -1, -3]), (12, [-3, 1, -3, -3, -3, 3, -3, -1, 1, 1, 1, -3])):
         assert np.allclose(low_papr(0, 0, length), np.exp(0.25j * np.pi * np.array(phases)))
-    # The standard chose each for a peak power under 4 dB or so, which a slip in a digit would spoil.
-    for length in (12, 18, 24, 30):
-        peaks = [np.abs(np.fft.ifft(low_papr(u, 0, length), 256) * 256).max() ** 2 / length for u in range(30)]
-        assert 10 * np.log10(max(peaks)) < (5.5 if length == 30 else 3)
+    n = np.arange(30)
+    assert np.allclose(low_papr(4, 0, 30), np.exp(-5j * np.pi * (n + 1) * (n + 2) / 31))
+    # The standard chose each for a peak power under 3 dB, which a slip in a digit would spoil.
+    for length in (12, 18, 24):
+        peaks = [
+            np.abs(np.fft.ifft(low_papr(u, 0, length), 256) * 256).max() ** 2 / length for u in range(30)
+        ]
+        assert 10 * np.log10(max(peaks)) < 3
 
 
 @pytest.mark.parametrize("khz", [15, 30, 60, 120])

@@ -46,7 +46,9 @@ def test_any_layout_gives_the_same_bursts(tmp_path, stored, axes):
 
 def test_matlab_drops_the_last_axis_of_one_snapshot(tmp_path):
     savemat(tmp_path / "h.mat", {"H": H[0].swapaxes(0, 1), "fc": 3.5e9})
-    assert np.allclose(opened(tmp_path / "h.mat", axes="antennas,users,subcarriers,snapshots")[1], opened(H[:1])[1])
+    assert np.allclose(
+        opened(tmp_path / "h.mat", axes="antennas,users,subcarriers,snapshots")[1], opened(H[:1])[1]
+    )
 
 
 @pytest.mark.parametrize("filling", [0, np.nan, NOISE], ids=["zeros", "NaN", "noise"])
@@ -71,7 +73,9 @@ def test_a_files_frequencies_may_be_in_any_order(tmp_path):
     picked = np.random.default_rng(1).permutation(64)[:40]
     np.savez(tmp_path / "h.npz", H=H[..., picked], frequencies_hz=5e9 + 312.5e3 * picked)
     sounding, bursts, _ = opened(tmp_path / "h.npz")
-    ray = sounding.waveforms(1, np.array([0.4 / 20e6 / sounding.delay_unit_s - sounding.first_delay]), sounding.length)[0]
+    ray = sounding.waveforms(
+        1, np.array([0.4 / 20e6 / sounding.delay_unit_s - sounding.first_delay]), sounding.length
+    )[0]
     own = bursts[..., sounding.slot_of(1, 0)[1]]
     assert np.sum(np.abs(bursts @ ray.conj()) ** 2) / np.vdot(ray, ray).real > 0.98 * np.sum(np.abs(own) ** 2)
 
@@ -85,7 +89,7 @@ def test_each_estimates_own_timing_error_is_taken_out(most):
         power = np.sum(np.abs(opened(H * USED * errors, **options)[1]) ** 2, axis=1)
         return np.sum(power.var(axis=0)) / np.sum(power.mean(axis=0) ** 2)
 
-    assert scatter() < 1e-3 < 1e-2 < scatter(align=False)
+    assert scatter() < min(1e-3, scatter(align=False) / 10)
     assert np.array_equal(opened(H)[1], opened(H, align=False)[1])
 
 

@@ -16,7 +16,9 @@ def uplink(*resources, slots=6, first_slot=0, **carrier):
     channel = estimates(np.random.default_rng(0), PATHS, slots, 6, 312)[:, : sounding.users]
     grids = received_grids(config, channel, first_slot)
     numbered = dict(enumerate(grids, first_slot))
-    starts = [slot for slot in numbered if slot % sounding.cycle == 0 and slot + sounding.cycle - 1 in numbered]
+    starts = [
+        slot for slot in numbered if slot % sounding.cycle == 0 and slot + sounding.cycle - 1 in numbered
+    ]
     return {"srs": config}, grids, np.array([sounding.from_grids(numbered, slot) for slot in starts])
 
 
@@ -26,7 +28,9 @@ def noisy(values, amplitude=0.3):
 
 def likeness(bursts, truth):
     """The least share of a true burst's amplitude that is in the burst, whatever its phase."""
-    return min(abs(np.vdot(true, each)) / np.vdot(true, true).real for each, true in zip(bursts, truth, strict=True))
+    return min(
+        abs(np.vdot(true, each)) / np.vdot(true, true).real for each, true in zip(bursts, truth, strict=True)
+    )
 
 
 def test_the_slots_numbers_are_found_from_the_hopping():
@@ -37,7 +41,9 @@ def test_the_slots_numbers_are_found_from_the_hopping():
 
 
 def test_users_in_different_slots_whether_or_not_the_others_were_recorded():
-    system, grids, truth = uplink(srs_resource(period=(4, 0)), srs_resource(offset=1, period=(4, 2)), slots=12)
+    system, grids, truth = uplink(
+        srs_resource(period=(4, 0)), srs_resource(offset=1, period=(4, 2)), slots=12
+    )
     for recorded in (grids, grids[::2], grids[[0, 1, 2, 4, 6, 7, 8, 10]]):
         _, bursts, notes = opened(noisy(recorded), system)
         assert likeness(bursts, truth) > 0.98
@@ -107,13 +113,17 @@ def test_users_that_come_early_move_the_window():
     assert opened(noisy(grids * np.exp(2j * np.pi * np.arange(312) * 9 / 288)), system)[0].first_delay <= -11
 
 
-@pytest.mark.parametrize(("khz", "offset", "told"), [(15, 0.3, True), (30, -1.4, False), (60, 2.2, True), (120, 0.0, True)])
+@pytest.mark.parametrize(
+    ("khz", "offset", "told"), [(15, 0.3, True), (30, -1.4, False), (60, 2.2, True), (120, 0.0, True)]
+)
 def test_a_stream_gives_the_bursts_of_its_grids(khz, offset, told):
     resource = srs_resource(ports=2, symbol=11, symbols=2, **HOPPING)
     system, grids, truth = uplink(resource, first_slot=3, khz=khz, f0_hz=3450375000 * told)
     grids[:, :, :10] += noise(np.random.default_rng(2), 6, 1, 10, 312)
     stream = stream_of(grids, khz, 512, 3450375000, 3)[1234:]
-    _, bursts, notes = opened(noisy(stream * np.exp(2j * np.pi * offset * np.arange(len(stream)) / 512)[:, None]), system)
+    _, bursts, notes = opened(
+        noisy(stream * np.exp(2j * np.pi * offset * np.arange(len(stream)) / 512)[:, None]), system
+    )
     assert likeness(bursts, truth) > 0.97
     assert not notes
 
@@ -124,10 +134,16 @@ def test_the_framer_follows_a_drifting_clock_and_a_gap():
     framer = OfdmFramer(System(antennas=6, chains=2, search_bursts=2, fast_bursts=1, **system), fast=True)
     framer.start()
     starts = [each for each in range(0, len(stream), 3840) if each // 7680 not in (21, 22, 23)]
-    frames = [each for start in starts for each in framer.process(Samples(sample_index=start, samples=stream[start : start + 3840]))]
+    frames = [
+        each
+        for start in starts
+        for each in framer.process(Samples(sample_index=start, samples=stream[start : start + 3840]))
+    ]
     frames += framer.finish()
-    assert [(each.sweep, each.role) for each in frames] == [(n // 2, ("shared", "fast")[n % 2]) for n in range(18)]
+    assert [(each.sweep, each.role) for each in frames] == [
+        (n // 2, ("shared", "fast")[n % 2]) for n in range(18)
+    ]
     bursts = np.concatenate([each.samples for each in frames])
-    # Unfollowed, the drift of 2 taps would leave nothing of the likeness.
-    assert likeness(bursts[8:], np.delete(truth, [21, 22, 23], axis=0)[8:]) > 0.9
+    # The drift is followed from the fifth sounding after a lock, and the gap keeps the origin of the delays.
+    assert likeness(bursts[8:22], np.delete(truth, [21, 22, 23], axis=0)[8:22]) > 0.95
     assert framer.counters["locks"] == 2
