@@ -127,6 +127,14 @@ def steady_signatures(probes: list[Probe]) -> np.ndarray:
     return np.array(found)
 
 
+def has_plane_waves(waves: PlaneWaves, signatures: np.ndarray) -> bool:
+    """Whether two signatures from different directions are plane waves, which clears all but a tiny array."""
+    if len(signatures) < 2 or waves.antennas < 8:
+        return False
+    plane = signatures[waves.nearest(signatures)[1] > _PLANE]
+    return bool(np.any(squared(plane.conj() @ plane.T) < 0.5))
+
+
 def has_common_error(waves: PlaneWaves, signatures: np.ndarray) -> bool:
     """Whether paths from different directions depart from their plane waves in the same large way."""
     if len(signatures) < 2 or waves.polarizations > 1:

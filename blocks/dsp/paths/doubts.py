@@ -86,13 +86,15 @@ def _of_array(proposer: Proposer, rows: Rows, samples: np.ndarray, noise: float)
             f"the channels in another order; try source.channel_order=[{','.join(map(str, order))}], "
             "or its reverse if the angles come out mirrored"
         )
-    elif calibration_checks.has_common_error(waves, signatures) or calibration_checks.is_scrambled(
-        waves, probes
+    elif calibration_checks.has_common_error(waves, signatures) or (
+        not calibration_checks.has_plane_waves(waves, signatures)
+        and calibration_checks.is_scrambled(waves, probes)
     ):
         found["array"] = (
             "the angles cannot be trusted: the array looks uncalibrated, since its paths are not plane waves. "
             "Calibrate it, or renew a stale calibration; or else its channels are in another order "
-            "(source.channel_order), or it is not the array that system.array describes"
+            "(source.channel_order), it is not the array that system.array describes, or each delay holds more "
+            "still paths than its antennas resolve"
         )
     return found
 

@@ -78,10 +78,12 @@ def lags(profiles: np.ndarray) -> np.ndarray:
     steps = np.arange(-reach, reach + 1)
     match = flat @ np.stack([np.roll(typical, step, axis=1).ravel() for step in steps], axis=1)
     best, lag = match.max(axis=1), steps[match.argmax(axis=1)] / _LAG_STEPS
-    # Where paths fade apart from antenna to antenna, no lag matches well.
-    clear = (best > _SAME_PROFILE) & (np.median(best) > _SAME_PROFILE) & (np.abs(lag) >= _LEAST_LAG)
-    clear &= (1 - match[:, reach] > 0.1 + 3 * (1 - best)) & (sizes.ravel() > 0.3 * np.median(sizes))
-    lag = np.where(clear, lag, 0)
+    audible = sizes.ravel() > 0.3 * np.median(sizes)
+    clear = audible & (np.abs(lag) >= _LEAST_LAG) & (1 - match[:, reach] > 0.1 + 3 * (1 - best))
+    # Where paths fade apart from antenna to antenna, some profiles match at no lag, and the lags scatter.
+    alike = np.quantile(best[audible], 0.0 if profiles.shape[1] == 1 else 0.25) > _SAME_PROFILE
+    scatter = np.sqrt(np.sum(lag[~clear & audible] ** 2) / max(np.sum(~clear & audible), 1))
+    lag = np.where(clear & alike & (np.abs(lag) > 5 * scatter), lag, 0)
     if 2 * np.count_nonzero(lag < 0) >= antennas:
         lag = lag - np.median(lag[lag < 0])
     return np.where(np.abs(lag) >= _LEAST_LAG, lag, 0)
