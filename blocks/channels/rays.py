@@ -72,7 +72,9 @@ class RayChannel(PlayedChannel):
         for run in np.split(rows, firsts)[1:]:
             rays = _Snapshot(*(column[run[:MAX_RAYS]] for column in table))
             window = best_window(rays.delay, rays.power, self.system.taps, window)
-            snapshots.append(rays._replace(delay=rays.delay - window))
+            snapshots.append(
+                rays._replace(delay=rays.delay - (rays.delay.min() if self.system.ofdm else window))
+            )
         if np.diff(firsts, append=len(rows)).max(initial=0) > MAX_RAYS:
             self.warnings.append(f"{self.name}: only a user's {MAX_RAYS} strongest rays are played")
         # A user is absent where it skips a time step, but steps need not be exactly even.

@@ -74,6 +74,9 @@ class SionnaChannel(PlayedChannel):
         return float(value.item())
 
     def _first_taps(self, arrays: dict[str, np.ndarray], delays: np.ndarray, power: np.ndarray) -> np.ndarray:
+        if self.system.ofdm:
+            # OFDM's delays count from the user's first arrival.
+            return np.where(power > 0, delays, delays.max()).min(axis=1)
         first, last = (self._scalar(arrays, name, np.nan) for name in ("l_min", "l_max"))
         if last - first < self.system.taps and self.settings.bandwidth_hz is None:
             return np.full(self.users, first)
