@@ -20,13 +20,14 @@ from scattermap.blocks.io.ofdm.estimates import StoredEstimates
 from scattermap.blocks.io.ofdm.opening import OfdmRecording
 from scattermap.blocks.io.ofdm.options import OfdmFileOptions
 
-# Delays closer than a tap let a short window hold a path between two taps. With these it is held to -50 dB.
+# Delays closer than a tap let a short window hold a path between two taps. A tap apart, they leave its tails
+# out.
 _SPACING_TAPS = 0.75
 _LEAST_SINGULAR_VALUE = 1e-3
 
 
 class EstimatesChannel(TapChannel):
-    """Each burst takes one snapshot, as `TapChannel` takes its blocks. The file's own noise counts as channel."""
+    """Bursts take snapshots as `TapChannel`'s take blocks. The file's own noise counts as channel."""
 
     def __init__(self, system: System, settings: ChannelSettings) -> None:
         notes: list[str] = []
@@ -60,7 +61,7 @@ class EstimatesChannel(TapChannel):
 def _arrivals(
     settings: ChannelSettings, antennas: int, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float | None]:
-    """Delays in the file's taps, gains (snapshot, user, arrival, antenna), each user's power, and a tap in seconds."""
+    """Delays in taps, gains (snapshot, user, arrival, antenna), each user's power, and a tap in seconds."""
     with ExitStack() as files:
         options = OfdmFileOptions.parse({"axes": settings.axes}, "source")
         recording = OfdmRecording(Path(settings.channel), options, {}, None, files, notes)

@@ -1,7 +1,7 @@
 """One emulated sweep of an OFDM sounding.
 
-The bursts are made directly in their delay windows, as the sum of gain x waveform over the arrivals plus white
-noise. That is what the orthonormal transform of `dsp.sounding.tones` makes of a noisy resource grid.
+The bursts are made directly in their delay windows, as the sum of gain x waveform over the arrivals plus
+white noise. That is what the transform of `dsp.sounding.tones` makes of a noisy resource grid.
 """
 
 from collections.abc import Iterator
@@ -29,8 +29,8 @@ class OfdmSweep(EmulatedSweep):
             self._parts = list(self._waveforms(arrivals))
         samples = complex_normal(noise, (bursts, antennas, system.burst_length), self.noise_power)
         for rows, time, waveforms in self._parts:
-            signal = arrivals.gains[rows].reshape(len(rows), -1).T @ waveforms
-            samples[..., time] += signal.reshape(bursts, antennas, -1)
+            signal = arrivals.gains[rows].reshape(len(rows), bursts * antennas).T @ waveforms
+            samples[..., time] += signal.reshape(bursts, antennas, waveforms.shape[1])
         return samples
 
     def _waveforms(self, arrivals: Arrivals) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:

@@ -230,7 +230,8 @@ def _estimates(system: SoundingSettings, delays: tuple[int, int] | None) -> Ofdm
         delays = -(taps // 8), taps - 1 - taps // 8
     elif delays[1] - delays[0] >= period:
         raise InputError(
-            f"delay_window spans {delays[1] - delays[0] + 1} taps, but the subcarriers tell only {period} apart"
+            f"delay_window spans {delays[1] - delays[0] + 1} taps, but the subcarriers tell only {period} "
+            "apart"
         )
     own = [used[tuple(each)] for each in nulls]
     return OfdmSounding.of_estimates(frequencies, bandwidth_hz, own, delays, system.delay_margin)

@@ -13,7 +13,8 @@ from scattermap.blocks.dsp.sounding.srs_sounding import SrsSounding
 from scattermap.blocks.dsp.sync.ofdm_sync import OfdmSynchronizer, Slot
 from scattermap.blocks.io.ofdm.options import UplinkSettings
 
-# The slots' numbers rest on this many of the latest. Sequence hopping gives one bit a symbol, of the 7 needed.
+# The slots' numbers rest on this many of the latest. Sequence hopping gives one bit a symbol, of the 7
+# needed.
 _REMEMBERED_SLOTS = 64
 _WARN_AFTER_CYCLES = 4
 
@@ -58,7 +59,8 @@ class OfdmFramer(Block):
     def process(self, frame: Samples) -> list[Bursts]:
         if frame.samples.shape[1] != self.system.antennas:
             raise InputError(
-                f"the stream has {frame.samples.shape[1]} channels, but system.antennas is {self.system.antennas}"
+                f"the stream has {frame.samples.shape[1]} channels, but system.antennas is "
+                f"{self.system.antennas}"
             )
         synchronizer, slots = self._synchronizer, []
         if frame.gap or frame.sample_index != self._next_index:

@@ -69,7 +69,8 @@ def acquire(
         recording, pilots, fast, flowgraph, settings, noise_power, array=array, csi=csi, srs=srs
     ) as job:
         result = job.run(progress)
-        return replace(result, **{name: np.asarray(each) for name, each in job.estimates.spools.items()})
+        read: dict[str, Any] = {name: np.asarray(each) for name, each in job.estimates.spools.items()}
+        return replace(result, **read)
 
 
 class Estimates:

@@ -30,7 +30,8 @@ def command(
         bool,
         typer.Option(
             "--csi",
-            help="In place of --pilots: the recording holds OFDM channel estimates, (snapshots, users, antennas, subcarriers).",
+            help="In place of --pilots: the recording holds OFDM channel estimates, (snapshots, users, "
+            "antennas, subcarriers).",
         ),
     ] = False,
     srs: Annotated[

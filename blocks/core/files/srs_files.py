@@ -157,7 +157,8 @@ def _resource(table: _Table, carrier: Carrier) -> Resource:
     b_srs = bands.whole("b-SRS", range(4))
     if (b_hop := bands.whole("b-hop", range(4))) < b_srs:
         raise InputError(
-            f"{bands.where}: frequency hopping is not built, and b-hop ({b_hop}) below b-SRS ({b_srs}) turns it on"
+            f"{bands.where}: frequency hopping is not built, and b-hop ({b_hop}) below b-SRS ({b_srs}) "
+            "turns it on"
         )
     if (hopping := table.get("groupOrSequenceHopping")) not in _HOPPING:
         raise InputError(
@@ -178,7 +179,8 @@ def _resource(table: _Table, carrier: Carrier) -> Resource:
     if resource.band[1] > carrier.subcarriers:
         raise InputError(
             f"{table.where}: c-SRS, freqDomainShift and freqDomainPosition put it on resource blocks "
-            f"{resource.band[0] // PRB} to {resource.band[1] // PRB - 1}, but carrierBandwidth is {carrier.prbs}"
+            f"{resource.band[0] // PRB} to {resource.band[1] // PRB - 1}, but carrierBandwidth is "
+            f"{carrier.prbs}"
         )
     return resource
 

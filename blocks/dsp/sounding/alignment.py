@@ -19,7 +19,8 @@ _FLOOR = 1e-2
 # the sum of M^2 by up to 1.17 on 25 estimates and 1.38 on 3, and errors of +-3 taps by 1.5 or more on 25.
 _LEAST_SHARPENING = 1.15, 1.0
 """It must pass the first plus the second over the number of estimates."""
-# Smaller errors show on a steady channel, where aligning cuts the estimates' scatter around M by a large factor.
+# Smaller errors show on a steady channel, where aligning cuts the estimates' scatter around M by a large
+# factor.
 _LEAST_STEADYING = 2.0, 8.0
 # The strongest delay must stand this far above the median in most estimates, or noise would be aligned.
 _LEAST_PEAK = 20.0

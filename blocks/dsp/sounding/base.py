@@ -77,7 +77,8 @@ class ChipSounding(Sounding):
         return [(np.arange(self.users), slice(0, length))]
 
     def slot_waveforms(self, user: int, delays: np.ndarray, length: int, rolloff: float = 0.0) -> np.ndarray:
-        # A channel that is given on taps ends with them. A real transmitter's pulse, which has a roll-off, goes on.
+        # A channel that is given on taps ends with them. A real transmitter's pulse, which has a roll-off,
+        # goes on.
         beyond = HALF_SPAN if rolloff else 0
         chips = np.pad(self.chips[user, : self.taps - 1 + length], beyond)
         apart = np.arange(-beyond, self.taps + beyond) - np.asarray(delays, float)[..., None]

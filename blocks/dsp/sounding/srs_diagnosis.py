@@ -126,7 +126,7 @@ def _peak_energy(heard: Heard, slot: int) -> float:
 def better_band(
     sounding: SrsSounding, resource: Resource, grids: Sequence[tuple[int, np.ndarray]]
 ) -> str | None:
-    """For a resource that was found in `grids` (slot of the frame, grid): a band or a comb that fits better."""
+    """A band or a comb that fits `grids` (slot of the frame, grid) better than the resource found there."""
     symbols = slice(resource.first_symbol, resource.first_symbol + resource.symbols)
     grids = [(slot, _narrowed(grid, symbols)) for slot, grid in grids]
     power = np.sum([np.abs(grid[:, symbols]) ** 2 for _, grid in grids], axis=(0, 1, 2), dtype=float)
@@ -141,7 +141,8 @@ def better_band(
             continue
         least = _BETTER
         if len(tones) == len(own):
-            # A moved band looks only late. It shows by the tones that it lacks at one end and has at the other.
+            # A moved band looks only late. It shows by the tones that it lacks at one end and has at the
+            # other.
             lost, gained = (power[np.setdiff1d(*pair)].mean() for pair in ((own, tones), (tones, own)))
             least = _AS_GOOD if lost < _EMPTY * min(gained, power[own].mean()) else np.inf
         gain = np.inf if np.isfinite(least) else 0
@@ -179,6 +180,6 @@ def no_fit(grid: np.ndarray) -> str:
     symbol = int(by_symbol.argmax())
     return (
         f"symbol {symbol} (startPosition {SYMBOLS - 1 - symbol}) holds the most power, on resource blocks "
-        f"{used[0]} to {used[-1]}, but no change of one setting matches it. Check sequenceId, transmissionComb "
-        "and c-SRS, and that the subcarriers ascend"
+        f"{used[0]} to {used[-1]}, but no change of one setting matches it. Check sequenceId, "
+        "transmissionComb and c-SRS, and that the subcarriers ascend"
     )

@@ -126,7 +126,8 @@ def _sharing(config: SrsConfig, cycle: int) -> list[tuple[list[int], int]]:
         else:
             raise InputError(
                 f"{_name(config, min(users & taken.keys()))}: shares its comb with different users in "
-                "different slots, which is not built; give those users one periodicityAndOffset, or other combs"
+                "different slots, which is not built; give those users one periodicityAndOffset, or other "
+                "combs"
             )
         taken |= dict.fromkeys(users, slot)
         combs.append((sorted(users), slot))

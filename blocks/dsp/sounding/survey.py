@@ -97,7 +97,7 @@ def _gamma_quantile(looks: int, sigmas: float) -> float:
 
 
 def delay_window(profiles: np.ndarray, most_taps: int) -> tuple[int, int] | None:
-    """The first and last delay of the shortest window that holds all of `profiles` (user, delay), if it can."""
+    """The first and last delay of a short window that holds the most of `profiles` (user, delay)."""
     period = profiles.shape[1]
     shares = (profiles / np.maximum(profiles.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
     if not len(seen := np.flatnonzero(shares)):

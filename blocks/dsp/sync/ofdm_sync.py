@@ -20,6 +20,7 @@ from scattermap.blocks.dsp.sounding.alignment import peak_position
 from scattermap.blocks.dsp.sounding.srs import SYMBOLS
 from scattermap.blocks.dsp.sounding.srs_detection import (
     DETECTED,
+    SHORTEST_TESTED,
     Heard,
     evidence,
     first_arrival,
@@ -33,9 +34,9 @@ _BEAMS = 8
 _PEAK_OVER_MEDIAN = 3.0
 # A window that takes in a tenth of an SRS matches it with a hundredth of the energy.
 _OVERLAP = 10.0
-# A guess of the symbol and the offset is judged by the sum of ln(peak) over the users. One that is a whole comb
-# step off still matches all tones but one, and a peak between two samples loses up to this. Guesses that close
-# are told apart by the energy on their elements.
+# A guess of the symbol and the offset is judged by the sum of ln(peak) over the users. One that is a whole
+# comb step off still matches all tones but one, and a peak between two samples loses up to this. Guesses that
+# close are told apart by the energy on their elements.
 _NEAR_BEST = 0.3
 # Among those, no offset and a stream that starts with a slot are preferred, by this many standard errors.
 _PREFERRED = 2.0
@@ -43,7 +44,8 @@ _PREFERRED = 2.0
 _NOISE_PEAK = 24.0
 # An offset or a drift is taken once it is this many standard errors from none.
 _SIGMAS = 4.0
-# The weight of the past in choosing the slots with a longer prefix. Under a half, one clear slot overrules it.
+# The weight of the past in choosing the slots with a longer prefix. Under a half, one clear slot overrules
+# it.
 _PAST = 0.4
 _DRIFT_SOUNDINGS = (5, 64)
 """The fewest and the most soundings that the clock's drift is fitted to."""
@@ -114,18 +116,23 @@ class OfdmSynchronizer:
     def cause(self) -> str:
         """The likely reason why no SRS was found."""
         carrier = self._carrier
+        if max(each.length for each in self.sounding.config.resources) < SHORTEST_TESTED:
+            return (
+                f"an SRS of under {SHORTEST_TESTED} tones is found only if it is strong; give a grid instead"
+            )
         if self._likeliest is None:
             return (
-                f"it shows no OFDM symbols of {carrier.fft_size} samples. It may hold only noise, or its rate is not "
-                f"the {carrier.sample_rate_hz / 1e6:g} MHz that the carrier's fft_size and subcarrierSpacing give"
+                f"it shows no OFDM symbols of {carrier.fft_size} samples. It may hold only noise, or its "
+                f"rate is not the {carrier.sample_rate_hz / 1e6:g} MHz that the carrier's fft_size and "
+                "subcarrierSpacing give"
             )
         for resource in self.sounding.config.resources[:_DIAGNOSED]:
             last = replace(resource, first_symbol=SYMBOLS - 1, symbols=1)
             if fit := what_fits(self.sounding, last, [], self._likeliest):
                 return f"it holds OFDM symbols, which would match with {fit}"
         return (
-            "it holds OFDM symbols, but none is the configured SRS. Check sequenceId, transmissionComb and c-SRS, "
-            "that I and Q are not swapped, and that the carrier offset is within max_offset"
+            "it holds OFDM symbols, but none is the configured SRS. Check sequenceId, transmissionComb and "
+            "c-SRS, that I and Q are not swapped, and that the carrier offset is within max_offset"
         )
 
     def _advance(self, ended: bool) -> Iterator[Slot]:
@@ -209,11 +216,10 @@ class OfdmSynchronizer:
                     self._matched(*each) > _OVERLAP * matched for each in symbols_at[n + 1 : n + 2]
                 ):
                     return self._lock(*symbols_at[n])
-        if sizes[top] > 2 * least:
-            if sizes[top] > self._clearest:
-                end = self._searched + top + 1 + prefix + size - prefix // 4
-                self._clearest = sizes[top]
-                self._likeliest = self._grid(end, np.angle(repeats[top]) / (2 * np.pi), [SYMBOLS - 1], beams)
+        if sizes[top] > max(2 * least, self._clearest):
+            end = self._searched + top + 1 + prefix + size - prefix // 4
+            self._clearest = sizes[top]
+            self._likeliest = self._grid(end, np.angle(repeats[top]) / (2 * np.pi), [SYMBOLS - 1], beams)
 
     def _matched(self, body: int, fraction: float, beams: np.ndarray) -> float:
         """The energy of the strongest path of an SRS in the symbol at `body`; 0 if it holds none."""
@@ -230,7 +236,7 @@ class OfdmSynchronizer:
         return energy
 
     def _matches(self, grid: np.ndarray) -> tuple[list[np.ndarray], float]:
-        """Each resource's profiles (port, delay) in its likeliest slot, and the energy on all their elements."""
+        """Each resource's profiles (port, delay) in its likeliest slot, and the energy on their elements."""
         heard = [Heard(each, grid) for each in self.sounding.config.resources]
         slots = [int(each.evidence(self._carrier.slots_in_frame, -PREFIX, PREFIX).argmax()) for each in heard]
         profiles = [each.profiles(slot, self._delays) for each, slot in zip(heard, slots, strict=True)]
@@ -335,7 +341,8 @@ class OfdmSynchronizer:
             times = times - times.mean()
             slope = times @ shifts / (times @ times)
             error = np.sqrt(np.var(shifts - slope * times) * len(times) / (len(times) - 2) / (times @ times))
-            # Few soundings give a poor standard error, so these sigmas are about Student's for the same chance.
+            # Few soundings give a poor standard error, so these sigmas are about Student's for the same
+            # chance.
             if abs(slope) > _SIGMAS * (1 + 8 / (len(times) - 2)) * error:
                 self._shift = float(shifts.mean() + slope * (2 * times[-1] - times[-2]))
 

@@ -47,8 +47,8 @@ def ordered_estimates(
     names = tuple("snapshots" if each == "time" else each for each in parse_axes(axes))
     if array.dtype.kind != "c" and not (array.dtype.kind in "iuf" and {_PARTS, "sionna"} & set(names)):
         raise InputError(
-            f"{name}: holds values of type {array.dtype.name}, but channel estimates are complex; if one axis "
-            f"holds the real and the imaginary part, call it '{_PARTS}' in {key}.axes"
+            f"{name}: holds values of type {array.dtype.name}, but channel estimates are complex; if one "
+            f"axis holds the real and the imaginary part, call it '{_PARTS}' in {key}.axes"
         )
     if names and names[0] in SIMULATORS:
         names = _simulator_axes(names[0], array, antennas, name)
@@ -98,8 +98,9 @@ def _plain_axes(
             )
         if not antennas and shape[2] > max(shape[3], _MANY_ANTENNAS):
             raise InputError(
-                f"{name}: the order of the axes of shape {shape} is unclear: it would have {shape[2]} antennas "
-                f"and {shape[3]} subcarriers. Settle it with {option(ESTIMATE_AXES)}, or the true order"
+                f"{name}: the order of the axes of shape {shape} is unclear: it would have {shape[2]} "
+                f"antennas and {shape[3]} subcarriers. Settle it with {option(ESTIMATE_AXES)}, or the true "
+                "order"
             )
         return ESTIMATE_AXES
     longer = [size for size in shape if size > 1]
@@ -118,7 +119,7 @@ def _plain_axes(
 
 
 def _simulator_axes(simulator: str, array: StoredArray, antennas: int | None, name: str) -> tuple[str, ...]:
-    """The array is the end of the link that has `antennas`, or else more of them. The other end's are users."""
+    """The array is the end of the link with `antennas`, or else with more. The other end's are users."""
     parts = (_PARTS,) * (array.dtype.kind != "c")
     shape = array.shape[len(parts) :]
 

@@ -72,8 +72,9 @@ class StoredEstimates:
             raise InputError(f"{self.name}: has {sizes}, but the recording has {like.shape[1:]}")
         if users > MAX_USERS or subcarriers > MAX_SUBCARRIERS or prod(self.shape[1:]) > MAX_SNAPSHOT_VALUES:
             raise InputError(
-                f"{self.name}: has {sizes}, past the limit of {MAX_USERS} users, {MAX_SUBCARRIERS:,} subcarriers "
-                f"or {MAX_SNAPSHOT_VALUES:,} values in a snapshot; save fewer, or check {self._key}.axes"
+                f"{self.name}: has {sizes}, past the limit of {MAX_USERS} users, {MAX_SUBCARRIERS:,} "
+                f"subcarriers or {MAX_SNAPSHOT_VALUES:,} values in a snapshot; save fewer, or check "
+                f"{self._key}.axes"
             )
         if antennas == 1:
             raise InputError(f"{self.name}: has {sizes}, but a map needs an array; check {self._key}.axes")
@@ -99,15 +100,15 @@ class StoredEstimates:
             self._order = np.argsort(self.frequencies_hz)
         elif self._starts_at_dc(sample, null[~null.all(axis=1)]):
             self._order = np.fft.fftshift(np.arange(self.shape[3]))
-        self._absent = null.all(axis=1)
+        self._absent = np.asarray(null.all(axis=1))
         # A user without estimates keeps one subcarrier. More zeros would be taken for low noise.
         null[self._absent, self.shape[3] // 2] = False
         self._sample, self._null = sample[..., self._order], null[:, self._order]
         if not self._options.axes and survey.users_look_like_snapshots(sample):
             self._notes.append(
-                f"{self.name}: its {self.shape[1]} users look alike and its {self.shape[0]} snapshots do not, so "
-                f"these axes may be swapped; settle it with --set {self._key}.axes=users,snapshots,antennas,"
-                "subcarriers, or the true order"
+                f"{self.name}: its {self.shape[1]} users look alike and its {self.shape[0]} snapshots do "
+                "not, so these axes may be swapped; settle it with --set "
+                f"{self._key}.axes=users,snapshots,antennas,subcarriers, or the true order"
             )
 
     def _starts_at_dc(self, sample: np.ndarray, null: np.ndarray) -> bool:
@@ -115,8 +116,8 @@ class StoredEstimates:
             return self._options.dc_first
         if found := survey.starts_at_dc(sample, null):
             self._notes.append(
-                f"{self.name}: the edges of the band seem to meet in the middle of its subcarriers, so it is read "
-                f"with DC first; settle it with --set {self._key}.dc_first=true, or false"
+                f"{self.name}: the edges of the band seem to meet in the middle of its subcarriers, so it "
+                f"is read with DC first; settle it with --set {self._key}.dc_first=true, or false"
             )
         return found
 
@@ -156,9 +157,9 @@ class StoredEstimates:
         outside = survey.share_outside(self._profiles, sounding.first_delay, sounding.taps)
         if outside.max() > _MOST_OUTSIDE:
             self._notes.append(
-                f"{self.name}: {outside.max():.0%} of the power of user {outside.argmax()} lies outside the delays "
-                f"{sounding.first_delay} to {sounding.first_delay + sounding.taps - 1}; check system.delay_window, "
-                "and that the last axis is of subcarriers"
+                f"{self.name}: {outside.max():.0%} of the power of user {outside.argmax()} lies outside the "
+                f"delays {sounding.first_delay} to {sounding.first_delay + sounding.taps - 1}; check "
+                "system.delay_window, and that the last axis is of subcarriers"
             )
 
     def read(self, sounding: OfdmSounding, start: int, stop: int) -> np.ndarray:
@@ -190,7 +191,7 @@ class StoredEstimates:
         return StoredBursts(self.name, shape, read, lambda burst: burst * sounding.length)
 
     def as_stored(self, sounding: OfdmSounding, response: np.ndarray, first: int) -> np.ndarray:
-        """`response` (snapshot, user, chain, subcarrier) from snapshot `first` on, in the file's order and timing."""
+        """`response` (snapshot, user, chain, subcarrier) from `first` on, in the file's order and timing."""
         response = response.copy()
         for user in self._aligners:
             late = np.array([self._late[first + row][user] for row in range(len(response))])

@@ -103,7 +103,8 @@ def _grids(
         raise InputError(f"{name}: holds {array}, but a resource grid is complex and not empty")
     if len(shape) not in (3, 4) or len(axes) not in (0, len(shape)):
         raise InputError(
-            f"{name}: has shape {shape}, not a grid ({', '.join(axes or GRID_AXES)}) or a stream (time, antennas)"
+            f"{name}: has shape {shape}, not a grid ({', '.join(axes or GRID_AXES)}) or a stream (time, "
+            "antennas)"
         )
     usual, wanted = GRID_AXES[-len(shape) :], {"symbols": SYMBOLS, "subcarriers": carrier.subcarriers}
 
@@ -114,11 +115,17 @@ def _grids(
     if not fits(order := axes or usual):
         sizes = dict(zip(order, shape, strict=True))
         if other := next(filter(fits, permutations(usual)), None):
-            cause = f"the order of its axes is unclear; settle it with --set {key}.axes={','.join(other)}, or the true order"
+            cause = (
+                f"the order of its axes is unclear; settle it with --set {key}.axes={','.join(other)}, or "
+                "the true order"
+            )
         elif sizes["symbols"] != SYMBOLS:
             cause = f"a slot has {SYMBOLS} symbols; for channel estimates, use --csi"
         elif sizes["subcarriers"] != carrier.subcarriers:
-            cause = f"it has {sizes['subcarriers'] / PRB:g} resource blocks, but carrierBandwidth is {carrier.prbs}"
+            cause = (
+                f"it has {sizes['subcarriers'] / PRB:g} resource blocks, but carrierBandwidth is "
+                f"{carrier.prbs}"
+            )
         else:
             cause = f"it has {sizes['antennas']} antennas, but the system has {antennas}"
         raise InputError(f"{name}: its shape {shape} does not fit ({', '.join(order)}): {cause}")
@@ -149,8 +156,9 @@ def _dump(
         slots, offsets, size = _read_log(Path(options.log).expanduser(), carrier, notes)
         if size % port or antennas not in (None, size // port):
             raise InputError(
-                f"{options.log}: its grids have {size} samples, which is not {antennas or 'a number of'} ports of "
-                f"{SYMBOLS} x {carrier.subcarriers}; check carrierBandwidth, and that log.phy_rx_symbols_port was 'all'"
+                f"{options.log}: its grids have {size} samples, which is not {antennas or 'a number of'} "
+                f"ports of {SYMBOLS} x {carrier.subcarriers}; check carrierBandwidth, and that "
+                "log.phy_rx_symbols_port was 'all'"
             )
         whole = (offsets + size) * kind.size <= file.size
         if not whole.all():
@@ -165,16 +173,16 @@ def _dump(
         )
     elif not antennas:
         raise InputError(
-            f"{file.name}: a symbol dump does not say its ports; give --array, --set system.antennas=N, or the "
-            f"base station's log as --set {key}.log=FILE"
+            f"{file.name}: a symbol dump does not say its ports; give --array, --set system.antennas=N, or "
+            f"the base station's log as --set {key}.log=FILE"
         )
     else:
         count, spare = divmod(file.size, antennas * port * kind.size)
         if spare:
             raise InputError(
-                f"{file.name}: its size is no whole number of grids of {antennas} x {SYMBOLS} x {carrier.subcarriers}: "
-                f"it also holds PRACH or is cut short (give the log, as --set {key}.log=FILE), or the antennas or "
-                "carrierBandwidth are wrong"
+                f"{file.name}: its size is no whole number of grids of {antennas} x {SYMBOLS} x "
+                f"{carrier.subcarriers}: it also holds PRACH or is cut short (give the log, as --set "
+                f"{key}.log=FILE), or the antennas or carrierBandwidth are wrong"
             )
         indices = np.arange(count)
         offsets = indices * antennas * port

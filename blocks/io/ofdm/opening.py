@@ -51,7 +51,8 @@ class OfdmRecording:
             for key in ("users", "subcarriers"):
                 if self._given.get(key) not in (None, 0, self.implied[key]):
                     raise InputError(
-                        f"{self.stored.name}: has {self.implied[key]} {key}, but system.{key} is {self._given[key]}"
+                        f"{self.stored.name}: has {self.implied[key]} {key}, but system.{key} is "
+                        f"{self._given[key]}"
                     )
             window = self.stored.delay_window(self.sounding)
         if window:

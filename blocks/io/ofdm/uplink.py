@@ -136,7 +136,7 @@ class StoredUplink:
                 indices[own], heard[own], first if lock == locks[0] else None
             )
             counted &= by_index and (
-                lock == locks[0] and first is not None or self._as_indexed(slots[own], indices[own])
+                (lock == locks[0] and first is not None) or self._as_indexed(slots[own], indices[own])
             )
         resources = self._sounding.config.resources
         twins = [
@@ -146,8 +146,8 @@ class StoredUplink:
         ]
         if twins and not counted:
             self._notes.append(
-                f"{self.name}: SRS-Resource[{twins[0][0]}] and [{twins[0][1]}] differ only in their slots, and the "
-                f"recording is not every slot from slot 0 on, so their users may be exchanged; give "
+                f"{self.name}: SRS-Resource[{twins[0][0]}] and [{twins[0][1]}] differ only in their slots, "
+                "and the recording is not every slot from slot 0 on, so their users may be exchanged; give "
                 f"--set {self._key}.first_slot=N, or {self._key}.log"
             )
         return slots
@@ -205,8 +205,8 @@ class StoredUplink:
         self._arrivals += (arrivals := srs_diagnosis.arrivals(sounding, resource, grids))
         if not better and min(arrivals, default=0) > _SUSPECT_PREFIXES * sounding.prefix:
             self._notes.append(
-                f"{self.name}: {name} arrives {min(arrivals) / sounding.prefix:.1f} cyclic prefixes late: its "
-                "cyclicShift or the timing advance is probably wrong"
+                f"{self.name}: {name} arrives {min(arrivals) / sounding.prefix:.1f} cyclic prefixes late: "
+                "its cyclicShift or the timing advance is probably wrong"
             )
 
     def _check_hopping(self, number: int, name: str, grids: list[tuple[int, np.ndarray]]) -> None:
@@ -253,8 +253,9 @@ class StoredUplink:
                 shelf.add(burst)
         if not shelf.count:
             raise InputError(
-                f"{self.name}: its {len(self._slots)} slots do not hold one SRS of every resource; the longest "
-                f"period is {sounding.cycle} slots. Check periodicityAndOffset, and {self._key}.first_slot"
+                f"{self.name}: its {len(self._slots)} slots do not hold one SRS of every resource; the "
+                f"longest period is {sounding.cycle} slots. Check periodicityAndOffset, and "
+                f"{self._key}.first_slot"
             )
         return StoredBursts(
             self.name, (shelf.count, *shelf.shape), shelf.read, lambda burst: burst * sounding.length

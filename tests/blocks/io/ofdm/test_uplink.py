@@ -90,7 +90,7 @@ def test_a_symbol_dump_with_prach_between_its_grids(tmp_path):
 )
 def test_a_wrong_setting_is_named(wrong, cause):
     grids = noisy(uplink(srs_resource())[1])
-    with pytest.raises(InputError, match=cause):  # noqa: PT012
+    with pytest.raises(InputError, match=cause):
         notes = opened(grids, {"srs": srs_config(srs_resource(**wrong), prbs=26)})[2]
         raise InputError(" ".join(notes))
 
