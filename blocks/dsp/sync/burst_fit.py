@@ -153,7 +153,7 @@ class ClockFit:
         weights = self.real_share * self.information[:, None] / self._fit.level
         energy = np.sum(np.einsum("jpb,pb->jp", self._squares, weights) * self.shares, axis=1)
         chance = self.real_share.sum() + timing.SIGNIFICANT * np.linalg.norm(self.real_share)
-        present = np.all(energy[self.shares.min(axis=1) > 0.9] > chance)
+        present = np.all(energy[self.shares.max(axis=1) > 0.5] > chance)
         return bool(present and self.path_power.sum() > self.clock.power / 2)
 
     def _step(self, slopes: np.ndarray, level: np.ndarray) -> Step:

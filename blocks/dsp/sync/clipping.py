@@ -36,5 +36,7 @@ def _clipped_count(values: np.ndarray) -> int:
 
 
 def clipped_share(samples: np.ndarray) -> np.ndarray:
-    """(channel,) the share of `samples` (time, channel) at the converter's limits; at most 512 count."""
-    return np.array([_clipped_count(channel) for channel in samples.T]) / max(len(samples), 1)
+    """(channel,) about what share of `samples` (time, channel) lies at the converter's limits."""
+    # When most samples clip, the loudest are all the square's corners. So a few are also taken as they come.
+    parts = samples, samples[:: len(samples) // _CANDIDATES + 1]
+    return np.max([[_clipped_count(each) / max(len(part), 1) for each in part.T] for part in parts], axis=0)

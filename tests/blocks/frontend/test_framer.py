@@ -164,6 +164,19 @@ def test_a_useless_stream_is_refused_with_its_cause(samples, cause):
         drive(Framer(System(**SMALL)), chunked(samples, 400))
 
 
+def test_losing_samples_of_a_live_source_names_the_remedy(caplog):
+    stream = make_stream(spaced(15))
+    framer = Framer(stream.system, keep_up=False)
+    framer.live_input = True
+    drive(framer, [Samples(samples=stream.samples), Samples(sample_index=9000, samples=stream.samples)])
+    assert "framer.keep_up" in caplog.text
+
+
+def test_no_burst_is_made_where_the_rhythm_expects_one_that_was_not_sent():
+    stream = make_stream(np.delete(spaced(200, (25, 25)), [120, 170, 171]))
+    assert framed(stream)[0].tolist() == stream.positions.tolist()
+
+
 def test_a_live_stream_without_pilots_warns_once(caplog):
     framer = Framer(System(**SMALL | {"antennas": 4}))
     framer.start()

@@ -46,6 +46,64 @@ def test_the_truth_describes_the_framed_bursts(idle):
         assert error_db(fast.samples, np.einsum("bea,et->bat", truth.channel, sent)) < -35
 
 
+def fast_error_db(system, sweeps, **params):
+    """Of the last sweep's fast bursts behind the framer, against the truth."""
+    chunks, truths = emitted(sweeps, system, snr_db=50, oversampling=2, delay=30.2, **params)
+    fast = drive(Framer(system, oversampling=2, fast=True), chunks)[2 * sweeps - 3]
+    sent = system.training(32)[*truths[-2].channel_index.T]
+    return error_db(fast.samples, np.einsum("bea,et->bat", truths[-2].channel, sent))
+
+
+def test_the_truth_describes_free_running_users_behind_the_framer():
+    own = {
+        "starts": [0, 20.4, 45],
+        "offsets": [0.01, -0.015, 0, 0.004],
+        "ppm": [15, -20],
+        "levels_db": [0, 8],
+    }
+    assert fast_error_db(SYSTEM, 3, **own, dc_db=20, tone_db=10) < -33
+
+
+def test_the_truth_describes_paths_between_taps(tmp_path):
+    paths = "{ delay = 1.4, angle_deg = 10.0 }, { delay = 12.75, angle_deg = -20.0 }"
+    (tmp_path / "room.toml").write_text(f"[[users]]\npaths = [{paths}]\n")
+    system = System(antennas=8, chains=4, users=1, fast_bursts=6)
+    assert fast_error_db(system, 3, scenario=str(tmp_path / "room.toml")) < -35
+
+
+def added(**params):
+    """What these settings add to a stream of noise alone, where a user would have 100 at each antenna."""
+    silent = {"active_users": 0, "snr_db": 20 + 10 * np.log10(24), "oversampling": 2}
+    return joined(**silent), joined(**silent, **params)
+
+
+def test_interference_has_its_stated_levels():
+    plain, dc = added(dc_db=6)
+    assert np.allclose(np.abs(dc - plain), 10**0.3, atol=1e-4)
+    tone = added(tone_db=-10, tone_frequency=0.2, tone_angle_deg=30)[1] - plain
+    assert np.allclose(tone[1:, 1], tone[:-1, 0] * 1j * np.exp(0.2j * np.pi), atol=1e-3)
+    assert np.allclose(np.abs(tone) ** 2, 10, rtol=1e-3)
+    power = np.mean(np.abs(added(packets_db=20, packet_chips=50, packet_share=0.25)[1]) ** 2, axis=1)
+    assert np.mean(power > 10) == pytest.approx(0.25, abs=0.02)
+    assert power[power > 10].mean() == pytest.approx(1e4, rel=0.15)
+
+
+def test_the_radios_faults_have_their_stated_sizes():
+    plain, mirrored = added(image_db=-30)
+    assert np.allclose(np.abs((mirrored - plain) / plain), 10**-1.5, rtol=0.01)
+    clipped = added(clip_db=6)[1].real
+    assert np.mean(np.abs(clipped) == clipped.max()) == pytest.approx(0.046, abs=0.004)
+    tone = added(tone_db=60, tone_frequency=0, phase_noise_deg=2)[1][::2, 0]
+    assert np.std(np.angle(tone[1:] / tone[:-1], deg=True)) == pytest.approx(2, rel=0.08)
+
+
+def test_data_follow_the_pilots():
+    power = np.mean(
+        np.abs(joined(data=30, delay=12)[12 : 12 + 11 * 128].reshape(11, 128, -1)) ** 2, axis=(0, 2)
+    )
+    assert power[70:90].mean() == pytest.approx(power[35:60].mean(), rel=0.2) and power[-3:].max() < 1.5
+
+
 @pytest.mark.parametrize("oversampling", [1, 3])
 def test_noise_in_a_chips_bandwidth_is_the_stated_power(oversampling):
     samples = joined(active_users=0, noise_power=2.0, oversampling=oversampling)
@@ -68,7 +126,12 @@ def test_a_replacement_goes_on_with_the_next_sweep():
 
 @pytest.mark.parametrize(
     ("params", "cause"),
-    [({"delay": 0.5}, "fractional delay"), ({"idle": 3, "jitter": 4}, "jitter"), ({"idle": 10**8}, "limit")],
+    [
+        ({"delay": 0.5}, "fractional delay"),
+        ({"ppm": [0] * 5}, "more users"),
+        ({"idle": 3, "jitter": 4}, "jitter"),
+        ({"idle": 10**8}, "limit"),
+    ],
 )
 def test_impossible_streams_are_refused(params, cause):
     with pytest.raises(InputError, match=cause):
