@@ -86,12 +86,18 @@ class RayScanner(Scanner):
             rays.append(fitted.rays._replace(user=slot.users[fitted.rays.user]))
             distortion[slot.users] = fitted.distortion
             fits.append(fitted)
+        found = Rays.joined(*rays)
+        if frame.heard is not None:
+            from scattermap.blocks.dsp.rays.distortion import unheard
+
+            silent = unheard(found, frame.heard)
+            distortion[silent] = contrast[silent].max(axis=(1, 2))
         return RayProfile(
             **frame.stamp,
             power=power,
             noise_power=system.noise_power
             or _pooled_noise([(each.noise_power, each.samples) for each in fits]),
-            fitted=self._listed(Rays.joined(*rays), frame.rolloff),
+            fitted=self._listed(found, frame.rolloff),
             contrast=contrast,
             distortion=distortion,
             modes=self._picture.modes,

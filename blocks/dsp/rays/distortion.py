@@ -14,6 +14,7 @@ from scattermap.blocks.dsp.rays.directions import Directions, squared_distance
 from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
+from scattermap.blocks.dsp.rays.search import FEW_LOOKS
 from scattermap.blocks.dsp.rays.search_kernels import CLUSTER_STEPS, cluster_counts
 
 # Even a hard limiter's distortion is 6 dB below its output, and a pilot of 32 chips takes a quarter of it at most.
@@ -40,7 +41,10 @@ def distortion_levels(
     """(user,) the contrast that distortion may add. `evidence` (ray, burst) follows each ray's power."""
     levels = np.zeros(len(scanned.columns))
     totals = np.bincount(rays.user, rays.power, len(levels))
-    steady = rays.power[evidence.std(axis=1) < STEADY * evidence.mean(axis=1)].sum()
+    bursts = evidence.shape[1]
+    # Fading scatters less in a sum over views, and may seem not to in a few bursts.
+    scatter = STEADY * bursts / (bursts + FEW_LOOKS) / np.sqrt(scanned.looks[rays.direction] / bursts)
+    steady = rays.power[evidence.std(axis=1) < scatter * evidence.mean(axis=1)].sum()
     # Any user may own the power that no ray explains.
     unfitted = noise * directions.array.antennas * max(np.median(scanned.background_to_noise) - 1, 0)
     is_weak = totals + unfitted < LOUDEST * steady
@@ -53,6 +57,16 @@ def distortion_levels(
     np.maximum.at(levels, rays.user, leaks)
     levels[rays.user[true]] = 0
     return levels * is_weak
+
+
+def unheard(rays: Rays, heard: np.ndarray) -> np.ndarray:
+    """(user,) True for a user that a framer has not `heard`, and whose rays are weak enough to be distortion.
+
+    A framer sees whole pilots and what lies between the bursts, so it tells distortion better than the fit. It
+    can miss a user in a crowded channel, though.
+    """
+    totals = np.bincount(rays.user, rays.power, len(heard))
+    return ~heard & (totals < LOUDEST * totals.max())
 
 
 @kernel

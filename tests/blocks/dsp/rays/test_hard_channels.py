@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ofdm import noise, srs_config, srs_resource
 
-from scattermap.blocks import Bursts, InputError, Profile, System
+from scattermap.blocks import Bursts, InputError, Profile, Sweep, System
 from scattermap.blocks.detectors.tracker import Tracker
 from scattermap.blocks.frontend.combiner import Combiner
 from scattermap.blocks.scanners.ray_scanner import RayScanner
@@ -69,6 +69,18 @@ def test_a_still_room_gives_its_users_and_no_other(antennas, fault):
         samples = FAULTS[fault](rng, burst + noise(rng, 40, *burst.shape))
         found, ever = tracked(system, samples, rolloff=ROLLOFF)
         assert ever == [True, True, True, False] and not found.mask[3].any()
+
+
+def test_a_user_that_the_framer_did_not_hear_shows_only_if_it_is_strong():
+    rng = np.random.default_rng(0)
+    system, burst = still_room(rng, 8, 50)
+    samples = system.search.weights[:, None].conj().swapaxes(2, 3) @ (burst + noise(rng, 5, *burst.shape))
+    sweep = Sweep(samples=samples, shared=True, rolloff=ROLLOFF, heard=[0, 1, 0, 0])
+    scanner, tracker = RayScanner(system), Tracker(system)
+    for block in (scanner, tracker):
+        block.start()
+    *_, found = tracker.process(scanner.process(sweep))
+    assert found.present.tolist() == found.mask.any(axis=(1, 2)).tolist() == [True, True, False, False]
 
 
 def test_one_long_burst_on_an_uncalibrated_array_gives_its_users():
