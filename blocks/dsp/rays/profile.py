@@ -119,7 +119,8 @@ def _blend(
         for user in range(len(users)):
             own = out[users[user], angle]
             for tap in range(taps):
-                own[tap] = simd.item(row, (user * taps + tap,)) * factors[user, tap]
+                # Rounding can leave a cell just below zero.
+                own[tap] = max(simd.item(row, (user * taps + tap,)), np.float32(0)) * factors[user, tap]
 
 
 def _modes(views: Views, window: Window) -> np.ndarray:
