@@ -38,14 +38,15 @@ class Decoder:
 
     def decode(self, header: bytes, stamp: Stamp, buffers: Sequence[Any] | memoryview) -> Frame:
         """`buffers` has one for each array, or is memory that holds them in a row, to be copied from."""
+        start = 0
         if header == self._header and isinstance(buffers, memoryview):
-            frame, start = object.__new__(self._kind), 0
+            frame = object.__new__(self._kind)
             values = vars(frame)
             values.update(self._values, **stamp)
             for name, shape, dtype, size in self._arrays:
                 values[name] = np.ndarray(shape, dtype, bytearray(buffers[start : (start := start + size)]))
             return frame
-        table, start = wire.read_header(header) | stamp, 0
+        table: dict[str, Any] = {**wire.read_header(header), **stamp}
         if isinstance(buffers, memoryview):
             buffers = [bytearray(buffers[start : (start := start + size)]) for size in table["sizes"]]
         frame = wire.decode_body(table, buffers, self._expected)

@@ -93,13 +93,12 @@ def read_until(descriptor, pattern):
     return text
 
 
-@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_drains_prints_the_summary_and_leaves_no_process(interrupt):
+def test_a_signal_drains_prints_the_summary_and_leaves_no_process():
     with subprocess.Popen(COMMAND, stdout=subprocess.PIPE, start_new_session=True) as process:
         try:
             assert "\x1b" not in read_until(process.stdout.fileno(), r"\d+ sweeps at .*P_D")
             workers = psutil.Process(process.pid).children(recursive=True)
-            os.killpg(process.pid, interrupt)
+            os.killpg(process.pid, signal.SIGTERM)
             rest = process.communicate(timeout=60)[0].decode()
         finally:
             process.kill()

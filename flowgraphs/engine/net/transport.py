@@ -8,18 +8,18 @@ from typing import Any
 from scattermap.blocks import Frame, InputError
 from scattermap.blocks.core.wire import as_bytes
 from scattermap.blocks.core.wire_series import Decoder, Encoder
-from scattermap.flowgraphs.engine.graph.placement import Link
+from scattermap.flowgraphs.engine.graph.placement import MOST_FRAMES_IN_QUEUE, Link
 from scattermap.flowgraphs.engine.net.shared_memory import Region
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
 from scattermap.flowgraphs.engine.runtime.links import Inlet, Outlet
 
-# run, link, signal, sequence, turn, batch, place in shared memory, sweep, sample index
-ENVELOPE = struct.Struct("<9q")
+# run, link, header's length, signal, sequence, turn, batch, place in shared memory, sweep, sample index
+ENVELOPE = struct.Struct("<10q")
 FRAME, MARK, END = range(3)
-# A queue that may grow holds what its reader takes in this time, which is ten trips of an acknowledgement.
-# The reader's pace is measured over ten times as long.
-QUEUE_S = 0.002
+# A queue that may grow holds what its reader takes in this time. That covers the trip of an acknowledgement,
+# four threads' wake-ups, even on a busy machine. The reader's pace is measured over five times as long.
+QUEUE_S = 0.004
 # Large frames are settled at least this often, so that they reuse a few places in shared memory.
 SETTLE_BYTES = 2**21
 
@@ -31,7 +31,8 @@ class SocketOutlet(Outlet):
         super().__init__(link, counts)
         self.dealer, self._address, self._encoder = dealer, (run, link.number), Encoder()
         self._region = Region(memory, link.number, counts.frames) if memory else None
-        self._marked = self._reminded = self._batch = -1
+        self._marked = self._reminded = self._batch = self._bundle = -1
+        self._unsent: list[bytes] = []
         self._paced = monotonic(), self.settled
         self.is_awaited = False
         """The block waits for room here, so an acknowledgement is worth waking for."""
@@ -45,12 +46,20 @@ class SocketOutlet(Outlet):
         fitting = min(self.depth + 1, min(self.link.max_bytes // 2, 2 * SETTLE_BYTES) // (size + 1))
         self._batch = 1 if self.link.drops else fitting // 2
         numbers = sequence, self.turn, self._batch, place, frame.sweep, frame.sample_index
-        first = ENVELOPE.pack(*self._address, FRAME, *numbers) + header
-        try_send(self.dealer, first, *map(as_bytes, arrays if place < 0 else ()))
+        self._unsent += ENVELOPE.pack(*self._address, len(header), FRAME, *numbers), header
+        if place < 0 or len(self._unsent) >= 2 * self._bundle:
+            self.flush(*map(as_bytes, arrays if place < 0 else ()))
 
     def mark(self) -> None:
         self._marked, signal = self.counts.frames, END if self.ended else MARK
-        try_send(self.dealer, ENVELOPE.pack(*self._address, signal, self._marked, self.turn, 0, 0, 0, 0))
+        self._unsent.append(ENVELOPE.pack(*self._address, 0, signal, self._marked, self.turn, 0, 0, 0, 0))
+        self.flush()
+
+    def flush(self, *buffers: memoryview) -> None:
+        """On a very quick link, several headers share a message. Call this before the process waits."""
+        if self._unsent:
+            try_send(self.dealer, b"".join(self._unsent), *buffers)
+            self._unsent.clear()
 
     def has_room(self, size: int) -> bool:
         has_room = super().has_room(size)
@@ -61,12 +70,13 @@ class SocketOutlet(Outlet):
 
     def refresh(self) -> None:
         for (position,) in waiting(self.dealer):
-            self.acknowledge(settled := int.from_bytes(position, "little"))
+            self.acknowledge(settled := int.from_bytes(position.bytes, "little"))
             if self._region:
                 self._region.free(settled)
-        if (span_s := monotonic() - self._paced[0]) > 10 * QUEUE_S:
+        if (span_s := monotonic() - self._paced[0]) > 5 * QUEUE_S:
             taken = int((self.settled - self._paced[1]) * QUEUE_S / span_s)
             self.depth = min(max(taken, self.link.frames), self.link.most_frames)
+            self._bundle = min(taken // 2, self.depth, MOST_FRAMES_IN_QUEUE) // 4
             self._paced = monotonic(), self.settled
 
     def remind(self) -> None:
@@ -124,12 +134,14 @@ class Transport:
     def read(self) -> Iterator[tuple[str, InputError]]:
         """Queue the frames that have come. Yields the receiver of each malformed message, and the fault."""
         for peer, first, *buffers in waiting(self.router):
-            message = first.bytes.ljust(ENVELOPE.size, b"\xff")
-            run, link, *numbers = ENVELOPE.unpack_from(message)
+            message, start = first.bytes.ljust(ENVELOPE.size, b"\xff"), 0
             try:
-                if run != self._run or link not in self._inlets:
-                    raise InputError("malformed frame: it is for another link or run")
-                self._inlets[link].deliver(peer, numbers, message[ENVELOPE.size :], buffers)
+                while start + ENVELOPE.size <= len(message):
+                    run, link, length, *numbers = ENVELOPE.unpack_from(message, start)
+                    if run != self._run or link not in self._inlets:
+                        raise InputError("malformed frame: it is for another link or run")
+                    start += ENVELOPE.size + length
+                    self._inlets[link].deliver(peer, numbers, message[start - length : start], buffers)
             except InputError as error:
                 if inlet := self._inlets.get(link) or next(iter(self._inlets.values()), None):
                     yield inlet.link.receiver, error

@@ -49,7 +49,7 @@ class Emitter:
         # Frames are dealt to the replicas behind an edge in turn.
         self.full = [min(each, key=_sent) if each[1:] else each[0] for each in self._routes.get(port, ())]
         self.flush()
-        for request, (tapped, count, room) in list(self._taps.items()):
+        for request, (tapped, count, room) in self._taps.items():
             if tapped == port and count and room > 0:
                 self._context.post(Answer(request, frame))
                 self._taps[request] = tapped, count - 1, room - size

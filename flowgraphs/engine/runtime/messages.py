@@ -28,9 +28,9 @@ class Role(Message):
         spec, block, edges = plan.graph.blocks[name], plan.blocks[name], list(enumerate(plan.edges))
         inputs = {number: edge.input for number, edge in edges if edge.target == name}
         outputs = {number: edge.output for number, edge in edges if edge.source == name}
-        place = len(plan.layout.instances_of(name)) > 1, name in plan.layout.behind_stream
+        replicated, behind = len(plan.layout.instances_of(name)) > 1, name in plan.layout.behind_stream
         told = list(block.connected), block.live_input, block.reader_keeps_up
-        return cls(name, spec.type, spec.params, inputs, outputs, *place, *told)
+        return cls(name, spec.type, spec.params, inputs, outputs, replicated, behind, *told)
 
     def build(self, system: System) -> Block:
         block = build(self.name, BlockSpec(self.type, self.params), system)

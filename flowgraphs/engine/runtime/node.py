@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -96,7 +97,7 @@ class Node:
         if self.driver.role.replicated:
             turn = sum(inlets[0].counts.frames for inlets in self.inputs.values())
             if any(outlet.turn != turn for outlet in self.emitter.outlets):
-                return lambda: self.emitter.mark(turn, bool(self.counts.ended))
+                return partial(self.emitter.mark, turn, bool(self.counts.ended))
         if self.counts.ended:
             return next((inlet.pop for each in self.inputs.values() for inlet in each if inlet.queue), None)
         awaited, is_unblocked = self._awaited(), self.unblocked_at == self.steps
@@ -106,15 +107,17 @@ class Node:
         if self._is_finished and not awaited:
             return self._hand_over if self.changes.successor else self._end
         due = self._due(awaited) if awaited else due
-        # Feedback goes first, so that a loop cannot fill up. Otherwise the oldest frame does.
-        ready = [each for each in due if each.queue]
-        if ready := [each for each in ready if each.link.edge in self._feedback] or ready:
-            return lambda: self._take(min(ready, key=lambda each: each.queue[0].order))
+        if ready := due and [each for each in due if each.queue]:
+            return partial(self._take, min(ready, key=self._rank) if ready[1:] else ready[0])
         if awaited:
             return self._release if is_unblocked or not due else None
         if self.source:
             return self._produce if self.context.state.going and monotonic() >= self.pacer.due else None
         return self._finish if is_unblocked and self.changes.successor else None
+
+    def _rank(self, inlet: Inlet) -> tuple[bool, int]:
+        """Feedback goes first, so that a loop cannot fill up. Otherwise the oldest frame does."""
+        return inlet.link.edge not in self._feedback, inlet.queue[0].order
 
     def _awaited(self) -> str | None:
         try:
@@ -135,7 +138,7 @@ class Node:
     def _has_ended(self, due: list[Inlet]) -> bool:
         if self.source:
             return self.source.ended or self._sweeps.ends_source or self.changes.successor is not None
-        return self._feedback.issuperset([each.link.edge for each in due])
+        return len(due) <= len(self._feedback) and all(each.link.edge in self._feedback for each in due)
 
     def _wait(self) -> Wait | None:
         """What must happen before this node can move; None if it can move."""

@@ -53,9 +53,9 @@ class Scheduler:
             outlets = [each for each in self._outlets.values() if each.link.sender == name]
             counts = file.take(NodeCounts, last.nodes[name].counts if last else {})
             self.nodes[name] = Node(Driver(name, role, blocks[name], context, counts), inlets, outlets)
-        # Later blocks go first, which keeps the queues short.
-        self._receivers = [node for node in reversed(self.nodes.values()) if not node.source]
+        # Later blocks go first, which keeps the queues short. Sources come last, and take turns.
         self._sources = [node for node in self.nodes.values() if node.source]
+        self._order = [node for node in reversed(self.nodes.values()) if not node.source] + self._sources
         self._report_due, self._quiet_due = 0.0, inf
 
     @property
@@ -68,14 +68,13 @@ class Scheduler:
 
     def step(self) -> bool:
         """Do one piece of work. False if there is none."""
-        moved = any(map(Node.step, self._receivers))
-        for _ in range(0 if moved else len(self._sources)):
-            self._sources.append(self._sources.pop(0))
-            if moved := self._sources[-1].step():
-                break
-        if moved:
-            self._quiet_due = monotonic() + QUIET_S
-        return moved
+        for node in self._order:
+            if node.step():
+                if node.source and node is not self._order[-1]:
+                    self._order.append(self._order.pop(self._order.index(node)))
+                self._quiet_due = monotonic() + QUIET_S
+                return True
+        return False
 
     def idle_s(self) -> float:
         """How long the process may sleep if nothing comes."""

@@ -121,6 +121,8 @@ class Worker(logging.Handler):
                 scheduler.report()
             if moved and time.monotonic() < poll_due:
                 continue
+            for outlet in transport.outlets:
+                outlet.flush()
             full = {each.dealer: each for each in transport.outlets if each.is_awaited}
             pause_s = 0 if moved else scheduler.idle_s() if is_clear else BUSY_POLL_S
             for socket in self._wait([transport.router, *full], pause_s):

@@ -55,3 +55,9 @@ def test_frames_of_any_size_pass_between_processes_unchanged():
     graph.add("source", f"{__file__}:Varied")
     graph.add("meter", f"{__file__}:Checksum")
     assert values(run(graph, sweeps=40).history) == [0] * 40
+
+
+def test_a_quick_link_delivers_every_frame_in_order():
+    graph = line()
+    graph.place.clear()
+    assert values(run(graph, sweeps=3000).history) == list(range(3000))
