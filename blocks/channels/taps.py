@@ -27,7 +27,8 @@ class TapChannel(PlayedChannel):
         super().__init__(system, settings, tensor.shape[1])
         if tensor.shape[3] != system.antennas == tensor.shape[2]:
             raise InputError(
-                f"{self.name}: the shape {tensor.shape} must end in (taps, antennas); for channel estimates on subcarriers, set source.csi=true"
+                f"{self.name}: the shape {tensor.shape} must end in (taps, antennas); "
+                "for channel estimates on subcarriers, set source.csi=true"
             )
         tensor = self.on_array(tensor[:, : self.users])
         power = (np.abs(tensor) ** 2).sum(axis=3, dtype=float).mean(axis=0)
