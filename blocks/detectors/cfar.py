@@ -1,4 +1,4 @@
-from scattermap.blocks import Block, Profile, Settings, SparsityMap, param
+from scattermap.blocks import Block, InputError, Profile, Settings, SparsityMap, param
 from scattermap.blocks.dsp.paper.cfar import two_stage_cfar
 
 
@@ -18,6 +18,13 @@ class Cfar(Block):
         guard_deg: float = param(4.0, "Width of the guard window around a cell", unit="deg", ge=0, le=180)
 
     params: Params
+
+    def check(self) -> None:
+        if not self.system.aperture.is_line:
+            raise InputError(
+                f"the paper's CFAR needs a uniform line, and the array is {self.system.aperture}; "
+                "use the block tracker"
+            )
 
     def process(self, frame: Profile) -> SparsityMap:
         guard = round(self.params.guard_deg / 2 / self.system.angle_step_deg)
