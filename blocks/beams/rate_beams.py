@@ -15,6 +15,10 @@ from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 PATH_OVERLAP = 0.5
 # Noiseless input would leave the rate without a scale, so the SNR of all users together is taken as at most this.
 HIGHEST_SNR = 1e9
+# Going on from the last beams is three times as fast, but may stay at a local maximum: 0.3% lower on 3GPP
+# channels. So the design starts afresh while the scanner's default memory fills after the users have changed,
+# and then too seldom to show in the latency's 99th percentile.
+SETTLING_SWEEPS, RESTART_SWEEPS = 5, 128
 
 
 class RateBeams(Block):
@@ -41,7 +45,7 @@ class RateBeams(Block):
 
     def start(self) -> None:
         self._groups = np.full(self.system.users, -1)
-        self._served = np.zeros(0, int)
+        self._served, self._age = np.zeros(0, int), 0
         self._designs: rate_beams.Designs | None = None
 
     def process(self, frame: Covariances) -> Beams:
@@ -77,7 +81,9 @@ class RateBeams(Block):
         served, users = frame.by_user()
         noise = max(frame.noise_power, users.powers.sum() / HIGHEST_SNR) or 1.0
         users = users.scaled(np.full(len(served), 1 / noise))
-        last = self._designs if np.array_equal(served, self._served) else None
+        self._age = self._age + 1 if np.array_equal(served, self._served) else 0
+        afresh = self._age < SETTLING_SWEEPS or self._age % RESTART_SWEEPS == 0
+        last = None if afresh else self._designs
         self._served, self._designs = served, rate_beams.design_beams(users.compacted(), system.chains, last)
         if system.ideal_hardware:
             return self.narrowest(self._designs.best.beams, users)

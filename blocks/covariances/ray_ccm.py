@@ -51,10 +51,9 @@ class RayCcm(Block):
         keys, row = distinct(rays.user * stride + rays.delay)
         index = np.column_stack(np.divmod(keys, stride))
         points = self._space.points(rays.azimuth_deg, rays.elevation_deg)
-        fitted = isinstance(frame, TrackedMap) and frame.fitted is not None
-        # Marked cells already fill their cluster.
-        blurred = self._space.blurred_shares(points, rays.power, row) if fitted else np.zeros(len(row))
-        by_delay = self._space.covariances(rays.responses(self.system), rays.power, blurred, row, len(keys))
+        # Marked cells already fill their cluster, so only fitted rays are blurred.
+        to_blur = points if isinstance(frame, TrackedMap) and frame.fitted is not None else None
+        by_delay = self._space.covariances(rays.responses(self.system), rays.power, row, to_blur)
         index, by_delay, place = self._whole_array.corrected(index, by_delay, rays.rolloff, frame.noise_power)
         lobes = self._space.lobes(points)
         lobes *= (rays.power / np.maximum(lobes.sum(axis=1), 1e-9)).astype(np.float32)[:, None]

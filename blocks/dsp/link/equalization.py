@@ -1,9 +1,15 @@
-"""Single-carrier frequency-domain MMSE equalization of several users."""
+"""Single-carrier frequency-domain MMSE equalization of several users.
+
+    X = (H^H H + I)^-1 H^H Y   at each frequency
+
+Falconer, Ariyavisitakul, Benyamin-Seeyar and Eidson, IEEE Communications Magazine 40(4), 2002.
+"""
 
 import numpy as np
 
 from scattermap.blocks.dsp.link.rate import loaded
 
+# A user with an SINR under -60 dB is not heard, and dividing by its gain would only magnify rounding.
 _LEAST_GAIN = 1e-6
 
 

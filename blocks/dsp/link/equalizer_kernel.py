@@ -34,6 +34,7 @@ def solve_users(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray,
             for d in range(chains):
                 _add_product(rows[i, j], 1.0, columns[j, d], columns[i, d])
         rows[users + 1 + j, j, 0] = 1
+        # As in `rate.loaded`, lest the identity round away beside a strong channel.
         least = 1 + 1e-13 * rows[j, j, 0]
         rows[j, j, 0] += least
         for i in range(j, users + 2 + j):

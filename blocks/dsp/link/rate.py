@@ -1,12 +1,23 @@
-"""The sum rate behind a set of beams."""
+"""The sum rate behind a set of beams.
+
+    rate = mean of log2 det(I + H^H H / N0)
+
+It is the sum capacity of the multiple-access channel H (Tse and Viswanath, Fundamentals of Wireless
+Communication, section 10.1).
+"""
 
 import numpy as np
+
+# A direction that the beams pass 90 dB below the best one is two of them being alike.
+LEAST_GAIN = 1e-9
+# Some hundreds of times the rounding of double precision.
+ROUNDING = 1e-13
 
 
 def orthonormalizer(weights: np.ndarray) -> np.ndarray:
     """(chain, rank) A such that W A is an orthonormal basis of the columns of W (antenna, chain)."""
     gains, axes = np.linalg.eigh(weights.conj().T @ weights)
-    kept = gains > 1e-9 * gains.max(initial=0)
+    kept = gains > LEAST_GAIN * gains.max(initial=0)
     return axes[:, kept] / np.sqrt(gains[kept])
 
 
@@ -34,5 +45,5 @@ def sum_rate(channel: np.ndarray, noise_power: float) -> float:
 def loaded(gram: np.ndarray, noise_power: float = 1.0) -> np.ndarray:
     """gram + N0 I, in place. The diagonal grows by a small part of itself too, lest N0 round away."""
     diagonal = np.einsum("...kk->...k", gram)
-    diagonal += noise_power + 1e-13 * diagonal.real
+    diagonal += noise_power + ROUNDING * diagonal.real
     return gram

@@ -1,4 +1,7 @@
-"""The paper's two-stage cell-averaging CFAR."""
+"""The paper's two-stage cell-averaging CFAR (Kalayci and Guvensen, the sparsity map's thresholds).
+
+For exponential noise, a cell exceeds (P_FA^(-1/n) - 1) times the sum of n others with the probability P_FA.
+"""
 
 import numpy as np
 

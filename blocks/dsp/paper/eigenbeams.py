@@ -1,4 +1,9 @@
-"""Generalized eigenvectors of low-rank covariances."""
+"""Generalized eigenvectors of low-rank covariances: the beams of Kalayci and Guvensen.
+
+    R w = lambda R_y w
+
+R is a cluster's covariance, and R_y that of all that is received. The largest lambda give the beams.
+"""
 
 import numpy as np
 
@@ -6,6 +11,11 @@ from scattermap.blocks.dsp.array import toeplitz
 
 # Up to this many antennas, LAPACK's dense solve beats the Toeplitz one.
 DENSE_SOLVE = 300
+# Against the total power, or a cluster's largest eigenvalue: less than this is taken as nothing. It keeps
+# noiseless input from making R_y singular, and leaves seven digits to its solve.
+NEGLIGIBLE = 1e-9
+# A factor is complete once what it leaves out is this share of the noise, or of the signal's own rounding.
+LEFT_OF_NOISE, LEFT_OF_SIGNAL = 1e-5, 1e-13
 
 
 def low_rank(matrices: np.ndarray | toeplitz.RealForm, diagonals: np.ndarray, floor: float) -> np.ndarray:
@@ -40,16 +50,15 @@ def eigenbeams(covariances: np.ndarray, noise_power: float, most: int) -> tuple[
     size, is_toeplitz = covariances.shape[1], covariances.ndim == 2
     matrices = toeplitz.RealForm(covariances) if is_toeplitz else covariances
     diagonals = matrices[:, np.arange(size), np.arange(size)]
-    # Noiseless input would make R_y singular.
-    noise_power = max(noise_power, 1e-9 * diagonals.real.sum())
-    floor = max(1e-5 * noise_power / size, 1e-13 * diagonals.real.max())
+    noise_power = max(noise_power, NEGLIGIBLE * diagonals.real.sum())
+    floor = max(LEFT_OF_NOISE * noise_power / size, LEFT_OF_SIGNAL * diagonals.real.max())
     factors = low_rank(matrices, diagonals, floor)
     used = np.any(factors, axis=2)
     solved = np.zeros(factors.shape, factors.dtype)
     solved[used] = _solve_loaded(covariances.sum(axis=0), noise_power, factors[used])
     values, vectors = np.linalg.eigh(factors.conj() @ solved.swapaxes(1, 2))
     values, vectors = values[:, ::-1][:, :most], vectors[:, :, ::-1][:, :, :most].swapaxes(1, 2) @ solved
-    values = np.where(values > 1e-9 * values[:, :1], values, 0)
+    values = np.where(values > NEGLIGIBLE * values[:, :1], values, 0)
     return values, toeplitz.from_real_form(vectors) if is_toeplitz else vectors
 
 

@@ -1,4 +1,9 @@
-"""The mean square error of any linear channel estimator, in closed form."""
+"""The mean square error of any linear channel estimator, in closed form.
+
+    error = tr R_mmse + tr (W - W_mmse)^H R_y (W - W_mmse)
+
+This is the nMSE of Kalayci and Guvensen, before it is divided by the channel's power.
+"""
 
 import numpy as np
 
@@ -9,8 +14,7 @@ def linear_error(
     """E sum ‖h[path, wanted] - matrix[path] y‖² for y = sum of h[path] training[path] + noise.
 
     matrix: (path, wanted chain, chain, time). training: (path, time). The h[path] are independent, with
-    `covariances` (path, chain, chain), and `noise` (chain, chain) is white in time. This equals the paper's
-    tr R_mmse + tr (W - W_mmse)^H R_y (W - W_mmse), and needs no inverse.
+    `covariances` (path, chain, chain), and `noise` (chain, chain) is white in time. It needs no inverse.
     """
     paths, outputs, chains, length = matrix.shape
     rows = matrix.astype(complex).reshape(-1, chains, length)

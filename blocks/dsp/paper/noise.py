@@ -1,6 +1,15 @@
-"""The noise power, from the bursts of a sweep."""
+"""The noise power, from the bursts of a sweep.
+
+The covariance of D chains over n samples of white noise has its eigenvalues under N0 (1 + sqrt(D / n))^2
+(Marchenko and Pastur, 1967). Those under that edge are averaged.
+"""
 
 import numpy as np
+
+# The estimate is exact once the set of quiet eigenvalues stops changing. This only ends a cycle.
+MOST_ROUNDS = 20
+# Against the strongest eigenvalue. Below this, what looks like noise is single precision's rounding.
+LEAST_NOISE = 1e-12
 
 
 def estimate_noise(samples: np.ndarray) -> float:
@@ -16,7 +25,7 @@ def estimate_noise(samples: np.ndarray) -> float:
     levels = np.maximum(np.linalg.eigvalsh(series @ series.conj().swapaxes(1, 2))[:, -rank:], 0) / span
     edge = (1 + np.sqrt(rank / span)) ** 2
     noise = float(np.sort(levels, axis=None)[levels.size // 4])
-    for _ in range(20):
+    for _ in range(MOST_ROUNDS):
         quiet = levels <= noise * edge
         signals = rank - quiet.sum(axis=1)
         energy, freedom = span * np.sum(levels * quiet, axis=1), (rank - signals) * (span - signals)
@@ -25,5 +34,4 @@ def estimate_noise(samples: np.ndarray) -> float:
         previous, noise = noise, float(energy[plain].sum() / freedom[plain].sum())
         if noise == previous:
             break
-    # Below this, what looks like noise is float32 rounding.
-    return max(noise, 1e-12 * float(levels.max()))
+    return max(noise, LEAST_NOISE * float(levels.max()))

@@ -1,4 +1,10 @@
-"""The paper's AMF and MF estimates of the angle-delay power profile."""
+"""The paper's AMF and MF estimates of the angle-delay power profile (Kalayci and Guvensen).
+
+    alpha = u^H Psi^-1 Y x / (E u^H Psi^-1 u),   Psi = Y (I - x x^H / E) Y^H,   E = |x|^2
+
+Y is a burst and u a look angle's response, both behind the search beams, and x is a delayed pilot. The MF has
+Psi = I. The profile is the mean of |alpha|^2 over the bursts.
+"""
 
 from collections.abc import Callable
 from functools import partial
