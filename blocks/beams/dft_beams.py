@@ -6,7 +6,7 @@ from scattermap.blocks import Covariances
 from scattermap.blocks.beams.rate_beams import RateBeams
 from scattermap.blocks.dsp.link.covariance import dft_beams
 
-# Two steered beams count as distinct up to this squared overlap, twice that of a uniform array's first sidelobe.
+# Two steered beams count as distinct up to this squared overlap, twice a uniform array's first sidelobe.
 MOST_OVERLAP = 0.1
 
 

@@ -34,7 +34,14 @@ class Eigenbeams(Block):
         if not len(frame.index):
             weights = np.zeros((0, system.antennas))
             for _ in range(system.chains):
-                weights = np.vstack([weights, spare_beam(weights, system.steering(system.angles_deg.mean(), system.elevations_deg.mean()))])
+                weights = np.vstack(
+                    [
+                        weights,
+                        spare_beam(
+                            weights, system.steering(system.angles_deg.mean(), system.elevations_deg.mean())
+                        ),
+                    ]
+                )
             return Beams.of(frame, system, weights.T)
 
         groups = self.group(frame)
@@ -85,6 +92,7 @@ class Eigenbeams(Block):
         for chain in np.flatnonzero(~weights.any(axis=1)):
             peak = frame.spectrum[path_cluster == beam_cluster[chain]].sum(axis=0).argmax()
             weights[chain] = spare_beam(
-                weights[weights.any(axis=1)], system.steering(system.angles_deg[peak], system.elevations_deg[peak])
+                weights[weights.any(axis=1)],
+                system.steering(system.angles_deg[peak], system.elevations_deg[peak]),
             )
         return weights, beam_cluster, beam_group

@@ -13,7 +13,7 @@ from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 
 # Only `estimator.method = "ba-ls"` reads the clusters, and only for chips; this is the paper's zeta.
 PATH_OVERLAP = 0.5
-# Noiseless input would leave the rate without a scale, so the SNR of all users together is taken as at most this.
+# Noiseless input would leave the rate without a scale, so the users' summed SNR is capped at this.
 HIGHEST_SNR = 1e9
 # Going on from the last beams is three times as fast, but may stay at a local maximum: 0.3% lower on 3GPP
 # channels. So the design starts afresh while the scanner's default memory fills after the users have changed,

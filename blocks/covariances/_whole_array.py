@@ -7,7 +7,7 @@ import numpy as np
 from scattermap.blocks import Sweep, System
 from scattermap.blocks.dsp.link import learning
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, delay_in_taps, delay_of
+from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 
 # Learning costs the cube of the antennas: about a second a sweep at this size.
 MOST_ANTENNAS = 1024
@@ -37,8 +37,10 @@ class WholeArray:
 
     @cached_property
     def _joined_beams(self) -> tuple[np.ndarray, np.ndarray]:
-        """An orthonormal basis (antenna, dimension) of all search beams, and what turns the chains into it."""
-        basis, gains, mixing = np.linalg.svd(np.hstack(list(self._system.search.weights)), full_matrices=False)
+        """An orthonormal basis (antenna, dimension) of all search beams, and the chains' map into it."""
+        basis, gains, mixing = np.linalg.svd(
+            np.hstack(list(self._system.search.weights)), full_matrices=False
+        )
         kept = gains > LEAST_GAIN
         return basis[:, kept], mixing[kept] / gains[kept, None]
 
@@ -86,15 +88,21 @@ class WholeArray:
             found = [self._delays(user, each, rolloff) for users, each in slots for user in users]
             index, place, _ = _union(index, np.concatenate(found))
             rays = rays.pooled(place, len(index))
-            sampled = [learning.sample(each, self._paths(users, index, rolloff), rays) for users, each in slots]
+            sampled = [
+                learning.sample(each, self._paths(users, index, rolloff), rays) for users, each in slots
+            ]
         return index, learning.Correction.of(sampled)
 
-    def _received(self, present: np.ndarray, noise_power: float) -> list[tuple[np.ndarray, learning.Received]]:
+    def _received(
+        self, present: np.ndarray, noise_power: float
+    ) -> list[tuple[np.ndarray, learning.Received]]:
         """The users of each slot that are `present`, and the slot's samples."""
         basis, mixing = self._joined_beams
         samples = np.concatenate([each.samples for each in self._sweeps], axis=1)[:, -self._bursts :]
         _, count, _, length = samples.shape
-        bursts = (mixing @ samples.transpose(0, 2, 3, 1).reshape(-1, length * count)).reshape(-1, length, count)
+        bursts = (mixing @ samples.transpose(0, 2, 3, 1).reshape(-1, length * count)).reshape(
+            -1, length, count
+        )
         return [
             (users, learning.Received.of(bursts[:, time], basis, noise_power))
             for members, time in self._system.sounding.slots(length)
@@ -112,7 +120,7 @@ class WholeArray:
 
     def _delays(self, user: int, received: learning.Received, rolloff: float) -> np.ndarray:
         """(row, 2) the user's delays, in half taps, at which something arrives."""
-        delays = np.arange(delay_of(0), delay_of(self._system.taps - 1) + 1, STEPS_PER_TAP // 2)
+        delays = delay_of(np.arange(2 * self._system.taps - 1) / 2).astype(int)
         found = delays[received.stand_out(self._waveforms(user, delays, rolloff))]
         return np.column_stack([np.full(len(found), user), found])
 

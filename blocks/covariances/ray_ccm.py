@@ -66,7 +66,7 @@ class RayCcm(Block):
             rays = rays.joined(self._unfitted(frame, marked, rays))
         else:
             rays = self._with_faded(self._marked_cells(frame))
-        present = frame.active if isinstance(frame, TrackedMap) else marked.any(axis=1)
+        present = frame.active if isinstance(frame, TrackedMap) else np.asarray(marked.any(axis=1))
         self._last = rays.take(present[rays.user])
         return self._last
 
@@ -86,7 +86,7 @@ class RayCcm(Block):
         return self._at_cells(users, power.argmax(axis=1), taps, power.max(axis=1))
 
     def _marked_cells(self, frame: SparsityMap) -> RayList:
-        """A ray in each marked cell. One path shows in every cell of its main lobe, so these share its power."""
+        """A ray in each marked cell. A path shows in all cells of its main lobe, which share its power."""
         cells = np.flatnonzero(frame.mask)
         cells = cells[np.argsort(-frame.power.take(cells), kind="stable")[:MOST_CELLS]]
         users, looks, taps = np.unravel_index(cells, frame.mask.shape)

@@ -102,8 +102,8 @@ class Estimator(Block):
         if not self._warned and (leakage := _leakage(beams)) > LOUD_LEAKAGE:
             self._warned = True
             logging.getLogger(__name__).warning(
-                "the estimator '%s' needs beams that null the other groups, but these pass them %.0f dB above "
-                "the noise, so its estimates are poor; use joint_estimator, or the beams of eigenbeams",
+                "the estimator '%s' needs beams that null the other groups, but these pass them %.0f dB "
+                "above the noise, so its estimates are poor; use joint_estimator, or the beams of eigenbeams",
                 self.params.method,
                 10 * np.log10(leakage),
             )

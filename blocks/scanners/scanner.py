@@ -94,7 +94,7 @@ class Scanner(Block):
         if length < SHORTEST[method]:
             cause = f"it needs an array {SHORTEST[method]} wavelengths long, and this one has {length:g}"
         elif method == "amf" and power.max() > noise_power * 10 ** (peak_db / 10):
-            cause = f"on an array {length:g} wavelengths long it nulls paths over {peak_db:.0f} dB above the noise"
+            cause = f"on an array of {length:g} wavelengths it nulls paths {peak_db:.0f} dB over the noise"
         else:
             return
         self._warned = True

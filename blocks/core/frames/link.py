@@ -77,7 +77,7 @@ class Covariances(Frame):
         return toeplitz.dense(lags) + factors.astype(complex) @ factors.conj().T
 
     def received(self) -> np.ndarray:
-        """The total with the noise, as `system.realize` takes it: lags if it is Toeplitz, or else the matrix."""
+        """The total with the noise, as `system.realize` takes it: as lags if Toeplitz, else as a matrix."""
         lags, factors = self.summed()
         if factors.size:
             return self.total() + self.noise_power * np.eye(len(lags))

@@ -15,7 +15,7 @@ import numpy as np
 from scattermap.blocks.dsp.array import toeplitz
 from scattermap.blocks.dsp.numerics.labels import stack_by, sum_by
 
-# This share of a matrix's trace, on its diagonal, outweighs the rounding that would stop Cholesky's recursion.
+# This share of a matrix's trace, on its diagonal, outweighs the rounding that would stop Cholesky.
 RANK_LOADING = 1e-13
 
 

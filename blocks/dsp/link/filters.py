@@ -1,4 +1,4 @@
-"""Linear estimators of h (path, chain) from y[chain, time] = sum of h[path, chain] training[path, time] + noise.
+"""Linear estimators of h from y[chain, time] = sum of h[path, chain] training[path, time] + noise.
 
 With X the training, C the paths' covariances and Q the noise's, the Wiener filter has two equal forms (Kay,
 Fundamentals of Statistical Signal Processing: Estimation Theory, section 12.5):

@@ -11,7 +11,7 @@ CANDIDATES_PER_CHAIN = 48
 
 
 def on_a_line(basis: np.ndarray) -> np.ndarray:
-    """The eigenvectors of spatial frequency within the span of `basis` (antenna, chain), in order of angle."""
+    """The eigenvectors of spatial frequency in the span of `basis` (antenna, chain), in order of angle."""
     size = 2 * len(basis)
     patterns = np.fft.fft(basis, size, axis=0)
     return basis @ np.linalg.eigh((patterns.conj().T * np.fft.fftfreq(size)) @ patterns)[1]

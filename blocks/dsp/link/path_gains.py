@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-# On 3GPP and ray-traced channels with unknown phases, 12 rounds gave no more rate than 2, and 0.7 dB less error.
+# On dense channels with unknown phases, 12 rounds gave no more rate than 2, and up to 0.7 dB less error.
 ROUNDS = 4
 # The cost is cubic in the paths that are solved together. More are solved in runs, each on what the others
 # leave, which works because long soundings make distant delays and other users nearly orthogonal.

@@ -3,7 +3,7 @@
     R = sum over rays of power u u^H
 
 A ray fit stands a few sharp rays in for a cluster, at places that chance picks. So on a line, a share of each
-ray is blurred by a Gaussian of s beamwidths, as far as its neighbours lie apart from it; a line of sight stays
+ray is blurred by a Gaussian of s beamwidths, the more so the further its neighbours lie; a lone ray stays
 sharp. That multiplies lag n by exp(-2 (pi s n / N)^2), a covariance matrix taper (Guerci, IEEE Trans. Signal
 Processing 47, 1999). On panels the same blur takes six vectors for each ray and gave no more rate, so other
 arrays go without.
@@ -19,8 +19,8 @@ from scattermap.blocks.dsp.numerics.labels import stack_by
 CLUSTER_BEAMWIDTHS = 1.5
 # The rays of a cluster stand about a beamwidth apart, and Gaussians of this deviation fill the gaps.
 BLUR_BEAMWIDTHS = 0.6
-# The blurred share rises from 0 to 1 as the neighbours' power outside the ray's own beam goes through this range. Two equal
-# rays a quarter of a beamwidth apart, which may stand for one ray between them, give 0.1.
+# The blurred share goes from 0 to 1 as the share of the cluster outside the ray's beam goes through this range.
+# Two equal rays a quarter of a beamwidth apart, which may stand for one ray between them, give 0.1.
 BLUR_RAMP = (0.15, 0.5)
 
 

@@ -2,7 +2,8 @@
 
 The least-squares values z are averaged over runs of pilots, which cancels the other ports on the comb. Then
 
-    a pilot gets (z[m - 1] + 2 z[m] + z[m + 1]) / 4,   and a subcarrier between two pilots (z[m] + z[m + 1]) / 2.
+    a pilot gets (z[m - 1] + 2 z[m] + z[m + 1]) / 4
+    a subcarrier between two pilots gets (z[m] + z[m + 1]) / 2.
 """
 
 import numpy as np

@@ -11,7 +11,10 @@ from scattermap.blocks.dsp.link import path_gains
 from scattermap.blocks.dsp.rays.grid import delay_of
 
 SIZES = {"users": 2, "taps": 8, "chains": 2}
-LINE, PANEL = System(antennas=16, first_angle_deg=-90, sector_deg=180, **SIZES), System(array="panel:4x4", **SIZES)
+LINE, PANEL = (
+    System(antennas=16, first_angle_deg=-90, sector_deg=180, **SIZES),
+    System(array="panel:4x4", **SIZES),
+)
 
 
 def gaussian(rng, *shape):

@@ -24,10 +24,14 @@ def nmse(kind, delays, **settings):
     grids = np.einsum("bkaf,ksf->basf", response, sent) + noise(rng, BURSTS, 2, 1, SUBCARRIERS)
     samples = np.array([system.ofdm.from_grids({0: grid}, 0) for grid in grids])
 
-    nobody = Covariances(index=np.zeros((0, 2)), lags=np.zeros((0, 2)), spectrum=np.zeros((0, 360)), noise_power=1.0)
+    nobody = Covariances(
+        index=np.zeros((0, 2)), lags=np.zeros((0, 2)), spectrum=np.zeros((0, 360)), noise_power=1.0
+    )
     rows = [(user, delay_of(delay - system.ofdm.first_delay)) for user in range(3) for delay in delays]
     covariances = np.tile(np.eye(2), (len(rows), 1, 1))
-    beams = RayBeams(**vars(Beams.of(nobody, system, np.eye(2))), delay_index=rows, delay_covariance=covariances)
+    beams = RayBeams(
+        **vars(Beams.of(nobody, system, np.eye(2))), delay_index=rows, delay_covariance=covariances
+    )
     estimator = kind(system)
     estimator.start()
     estimates = estimator.process(FastBursts(samples=samples, beams=beams))
@@ -47,6 +51,13 @@ def test_smoothing_a_flat_channel_leaves_its_share_of_the_noise():
 
 def test_smoothing_follows_its_description():
     values = np.array([4.0, 8, 0, 12])
-    np.testing.assert_allclose(smooth(np.arange(1, 9, 2), values, 1, np.arange(9)), [4, 5, 6, 5, 4, 5, 6, 9, 12])
+    np.testing.assert_allclose(
+        smooth(np.arange(1, 9, 2), values, 1, np.arange(9)), [4, 5, 6, 5, 4, 5, 6, 9, 12]
+    )
     np.testing.assert_allclose(smooth(np.arange(4), np.array([1.0, 3, 5, 7]), 2, np.arange(4)), [2, 3, 5, 6])
-    assert [separating_run(np.array(each) / 8) for each in ([3], [1, 5], [0, 2, 4, 6], [0, 1])] == [1, 2, 4, 8]
+    assert [separating_run(np.array(each) / 8) for each in ([3], [1, 5], [0, 2, 4, 6], [0, 1])] == [
+        1,
+        2,
+        4,
+        8,
+    ]
