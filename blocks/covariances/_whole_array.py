@@ -20,6 +20,8 @@ LEAST_MISFIT = 0.04
 # Dense channels give a sound array up to 0.25, and unknown phases give 0.7 or more. Plane waves then hold so
 # little of a path that the ray fit misses whole delays, and these are sought anew.
 LOST_MISFIT = 0.4
+# They are also sought if the rays' delays leave this share of the power, which holds the nMSE above -10 dB.
+MOST_UNEXPLAINED = 0.1
 # While the rays explain the bursts, that is checked again after this many sweeps.
 RECHECK_SWEEPS = 16
 
@@ -82,9 +84,10 @@ class WholeArray:
         slots = self._received(index[:, 0], noise_power)
         sampled = [learning.sample(each, self._paths(users, index, rolloff), rays) for users, each in slots]
         misfit = learning.mean_misfit(sampled)
-        if misfit < LEAST_MISFIT:
+        delays_missed = misfit > LOST_MISFIT or max(each.unexplained for each in sampled) > MOST_UNEXPLAINED
+        if misfit < LEAST_MISFIT and not delays_missed:
             return None
-        if misfit > LOST_MISFIT:
+        if delays_missed:
             found = [self._delays(user, each, rolloff) for users, each in slots for user in users]
             index, place, _ = _union(index, np.concatenate(found))
             rays = rays.pooled(place, len(index))

@@ -57,6 +57,8 @@ class Sampled(NamedTuple):
     """(path,) (d^2 - b^2) / |S|^2: 0 where the rays explain S, and near 1 where they explain nothing."""
     least: np.ndarray
     """(path,) the power of the weakest direction that matters."""
+    unexplained: float
+    """The share of the slot's power that is neither noise nor on any of these paths."""
 
 
 class Received(NamedTuple):
@@ -104,16 +106,15 @@ def sample(received: Received, slot: Slot, rays: CovarianceSet) -> Sampled:
     overall = rays.powers[slot.paths] + LEAST_RAY_SHARE * rays.powers[slot.paths].mean() + 1e-300
     missing = np.maximum(levels * length - start @ energy, LEAST_RAY_SHARE * levels * length)
     start = start + np.outer(missing, overall / (overall @ energy))
-    gains, powers = learn_gains(white, slot.waveforms, slot.owners, start)
+    gains, powers, left = learn_gains(white, slot.waveforms, slot.owners, start)
 
     gains = gains.swapaxes(0, 1)
     # An estimate holds less power than the channel, by its own error.
     gains *= np.sqrt(count * powers.sum(axis=0) / _energy(gains).clip(1e-100))[:, None, None]
     covariances = gains @ gains.conj().swapaxes(1, 2) / count
     share, misfit = _shrinkage(gains, covariances, modelled)
-    return Sampled(
-        slot.paths, axes, covariances * noise_power, share, misfit, LEAST_SNR * noise_power / energy
-    )
+    least, unexplained = LEAST_SNR * noise_power / energy, np.sum(left - 1) / max(levels.sum(), 1)
+    return Sampled(slot.paths, axes, covariances * noise_power, share, misfit, least, float(unexplained))
 
 
 def _energy(matrices: np.ndarray) -> np.ndarray:

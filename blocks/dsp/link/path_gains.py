@@ -36,8 +36,8 @@ def runs(owners: np.ndarray, length: int) -> list[slice]:
 
 def learn_gains(
     bursts: np.ndarray, waveforms: np.ndarray, owners: np.ndarray, powers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """h (axis, path, burst) and g (axis, path), for `bursts` (axis, time, burst) in noise of unit power.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """h (axis, path, burst), g (axis, path) and s (axis,), for `bursts` (axis, time, burst) in unit noise.
 
     waveforms: (path, time). owners: (path,) their users. powers: (axis, path) the g to start from.
     """
@@ -63,7 +63,7 @@ def learn_gains(
             own *= np.mean(np.abs(matched) ** 2, axis=2) / sensitivity
         energy = np.sum(np.abs(residual.reshape(length, axes, count)) ** 2, axis=(0, 2)) / count
         level = np.maximum(energy / np.maximum(freedom, 1), 1)
-    return gains, powers
+    return gains, powers, level
 
 
 def _span(waveforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from scattermap.blocks.dsp.numerics.labels import stack_by
 CLUSTER_BEAMWIDTHS = 1.5
 # The rays of a cluster stand about a beamwidth apart, and Gaussians of this deviation fill the gaps.
 BLUR_BEAMWIDTHS = 0.6
-# The blurred share goes from 0 to 1 as the share of the cluster outside the ray's beam goes through this range.
+# The blurred share goes from 0 to 1 as the cluster's share outside the ray's beam goes through this range.
 # Two equal rays a quarter of a beamwidth apart, which may stand for one ray between them, give 0.1.
 BLUR_RAMP = (0.15, 0.5)
 

@@ -108,6 +108,16 @@ def test_rays_that_explain_the_bursts_are_left_as_they_are():
     assert started(RayCcm, LINE).process(ray_map(LINE, [(0, 1, -20, 0, 100.0)], **seen)).vectors is None
 
 
+def test_a_delay_that_the_rays_missed_is_found_on_a_sound_array():
+    rng = np.random.default_rng(0)
+    channels = np.zeros((25, 2, 8, 16), complex)
+    channels[:, 0, [1, 5]] = 10 * gaussian(rng, 25, 2, 1) * LINE.steering(np.array([-20.0, 30]))
+    seen = {"observed": observed(LINE, channels, rng), "bursts": 25}
+    frame = started(RayCcm, LINE).process(ray_map(LINE, [(0, 1, -20, 0, 100.0)], **seen))
+    found = np.trace(frame.dense()[frame.index.tolist().index([0, 5])]).real
+    assert found == pytest.approx(np.sum(np.abs(channels[:, 0, 5]) ** 2) / 25, rel=0.2)
+
+
 @pytest.mark.parametrize("together", [64, 2])
 def test_path_gains_are_found_together_or_in_runs(monkeypatch, together):
     monkeypatch.setattr(path_gains, "MOST_TOGETHER", together)
@@ -115,8 +125,9 @@ def test_path_gains_are_found_together_or_in_runs(monkeypatch, together):
     waveforms, powers = gaussian(rng, 6, 100), np.array([[9.0, 0, 1, 0, 4, 0], [0, 9, 0, 0, 1, 1]])
     gains = np.sqrt(powers)[..., None] * gaussian(rng, 2, 6, 200)
     bursts = waveforms.T @ gains + gaussian(rng, 2, 100, 200)
-    found, learnt = path_gains.learn_gains(bursts, waveforms, np.arange(6) // 3, np.ones((2, 6)))
+    found, learnt, level = path_gains.learn_gains(bursts, waveforms, np.arange(6) // 3, np.ones((2, 6)))
     np.testing.assert_allclose(learnt, np.mean(np.abs(gains) ** 2, axis=2), rtol=0.05, atol=0.01)
+    np.testing.assert_allclose(level, 1, atol=0.05)
     # Each of the six paths that are there has the error of least squares, 1 / 100.
     assert np.sum(np.abs(found - gains) ** 2) / 200 == pytest.approx(6 / 100, rel=0.25)
 
