@@ -17,8 +17,8 @@ from scattermap.blocks.dsp.rays.views import Views
 DYNAMIC_RANGE = 2e-7
 # Rays can take nearly all of a view's samples along an axis. What is left is magnified by 17 dB at most.
 LEAST_KEPT = 0.02
-# The largest eigenvalue's root passes the edge by t / sqrt(n) with a chance below exp(-t^2), and in fact
-# in about 1 view of 1000 for this t and 8 dimensions.
+# The root of the largest eigenvalue scatters by a fraction of 1 / sqrt(n). With 8 dimensions it passed the edge by
+# this much in 1 of 12,000 views of noise.
 EDGE_MARGIN = 0.7
 # The noise's axes are those within this many standard deviations of their mean. The search for that mean starts
 # an eighth of the way up the sorted levels, so it works while paths fill the other seven eighths.
@@ -161,11 +161,11 @@ def _smoothed(excess: np.ndarray, responses: np.ndarray, near: np.ndarray) -> np
 def _noise_power(measured: np.ndarray, samples: int, live: np.ndarray) -> float:
     levels = np.sort(np.diagonal(measured, axis1=1, axis2=2).real[live].clip(0))
     noise = _lowest_mean(levels, 1 + NOISE_DEVIATIONS / samples**0.5)
-    # One signal can fill all of a view's axes. It then shows by eigenvalues far below the lower edge.
+    # One signal can fill all of a view's axes. It then shows in most views, by an eigenvalue 3 dB below the lower edge.
     identity = np.eye(measured.shape[1])
     scatter = (np.sqrt(len(identity)) + EDGE_MARGIN) / np.sqrt(samples)
     completed = measured + noise * identity * ~live[:, None]
-    if scatter > 0.5 or factor(completed - noise * (1 - scatter) ** 2 / 2 * identity)[2].mean() > 0.5:
+    if scatter >= 1 or factor(completed - noise * (1 - scatter) ** 2 / 2 * identity)[2].mean() > 1 / 2:
         return noise
     return _lowest_mean(np.sort(np.linalg.eigvalsh(completed).clip(0), axis=None), (1 + scatter) ** 2)
 

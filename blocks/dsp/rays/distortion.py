@@ -17,7 +17,8 @@ from scattermap.blocks.dsp.rays.sample_kernels import kernel
 from scattermap.blocks.dsp.rays.search import FEW_LOOKS
 from scattermap.blocks.dsp.rays.search_kernels import CLUSTER_STEPS, cluster_counts
 
-# Even a hard limiter's distortion is 6 dB below its output, and a pilot of 32 chips takes a quarter of it at most.
+# An envelope limiter's distortion is 7 dB below its output at worst (1 - pi / 4), and it is shared among the pilots.
+# So a user with more than -12 dB of the steady power is no distortion.
 LOUDEST = 0.06
 # An exponential passes 12 times its mean with a chance of 6e-6, or about 1e-3 in any of a user's cells.
 MARGIN = 12.0

@@ -25,7 +25,7 @@ from scattermap.blocks.dsp.rays.burst_window import BurstWindow
 from scattermap.blocks.dsp.rays.choice import choose, leakage
 from scattermap.blocks.dsp.rays.distortion import distortion_levels
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, Rays
-from scattermap.blocks.dsp.rays.polarization import best_mixes
+from scattermap.blocks.dsp.rays.polarization import best_mixes, relative_gains
 from scattermap.blocks.dsp.rays.posterior import Model, Posterior, refit
 from scattermap.blocks.dsp.rays.residual_scan import ResidualScan, Scanned, Whitening
 from scattermap.blocks.dsp.rays.sample_kernels import energies
@@ -38,23 +38,30 @@ MOST_ROUNDS = 24
 # In log-likelihood. A first sweep goes on while the new rays together are likely to gain more than noise offers,
 # which is about two lone penalties and a little for each known ray, and while the last round did gain.
 SETTLED, SETTLED_PER_RAY, STALLED_PER_RAY = 20.0, 0.5, 0.15
-# A later sweep takes one round, unless one new ray would gain this much in each burst: a ray 9 dB over the
-# background.
-SURPRISE = 6.0
-# While nothing changes, the users take turns to be searched for new rays. All taps are still scanned.
+# Against a background that holds it, a ray gains less than the burst's length, so a shorter one needs less.
+SHORT_BURST = SETTLED
+# A later sweep takes one round, unless one new ray would gain this much in each burst: z - 1 - ln z for a ray 9 dB
+# over the background. It also takes more if a view's residual has gained a whole dimension's worth of power.
+SURPRISE, STEADY_RISE = 6.0, 1.0
+# While nothing changes, the users take turns to be searched for new rays, though all taps are still scanned. Three
+# turns save a third of the scan, and cost up to 0.15 dB of nMSE.
 TURNS = 3
 # A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there does
 # so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
-# In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched.
-STRONGEST_RAY = 1 / FAINTEST
-# Limits on the correction of a ray's power for its neighbours: three rays that add up, or a cancellation to the
-# 5% that the grid misses.
+# In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched,
+# and a background 6 dB above all that is received is left from before a fall in gain.
+STRONGEST_RAY, STRONGEST_BACKGROUND = 1 / FAINTEST, 4.0
+# Limits on the correction of a ray's power for its neighbours: a cancellation to the 5% that the grid misses, or
+# three rays that add up.
 COHERENCE_RANGE = (0.05, 3.0)
-# A ray's power counts in full only if a view holds this much of it: down to the 4 dB of a beam's edge.
-SURE_COVERAGE = 0.4
-# The noise has jumped if its level moves by 1 dB (in nepers), plus this many standard deviations.
+# A ray past the beams' edge, 4 dB down, has an unsure direction. Its fitted power rises as 1 / coverage, so a higher
+# exponent than 1 makes it count for less the further out it is.
+SURE_COVERAGE, UNSURE_EXPONENT = 0.4, 1.5
+# The noise has jumped if the logarithm of its level moves by 1 dB's worth plus this many standard deviations.
 LEVEL_JUMP, JUMP_DEVIATIONS = 0.25, 6.0
+# An axis with less than this of its unit norm is partly one that the hardware lost, and has too little noise.
+LIVE = 0.99
 
 
 class _Step(NamedTuple):
@@ -67,6 +74,16 @@ class _Step(NamedTuple):
     root: np.ndarray
     rise: float
     """The most power that a view's residual has beyond that background, in units of it."""
+
+
+class _Searched(NamedTuple):
+    """A step, with its rays' SNRs and its residual's scan."""
+
+    step: _Step
+    snr: np.ndarray
+    scanned: Scanned
+    is_shaped: bool
+    """As in `Root`."""
 
 
 class Fitted(NamedTuple):
@@ -98,7 +115,9 @@ class RayFit:
         # Views that read the same bursts count the same evidence more than once.
         counted, once = (np.sum(views.coverage**2 * used, axis=0) for used in (views.near, views.scanned))
         self._redundancy = np.maximum(counted / np.maximum(once, 1e-30), 1)
-        self._live = np.sum(np.abs(views.basis) ** 2, axis=1) > 0.99
+        self._live = np.sum(np.abs(views.basis) ** 2, axis=1) > LIVE
+        seen = views.coverage.max(axis=0) / views.coverage.max()
+        self._trust = np.minimum(seen / SURE_COVERAGE, 1) ** UNSURE_EXPONENT
         self._window = BurstWindow()
         self._proposal = self._propose.nothing()
         self._background = Background(np.zeros(0), 0, 0, 0.0)
@@ -111,21 +130,21 @@ class RayFit:
         self._carry_over(self._window.add(sweep, samples, self._length, memory), cold=first)
         step = self._forget_what_changed(self._refit(Shape.MEASURED))
         self._turns += 1
-        if len(self._window.counts) > 1 and step.rise < 1:
-            fitted, _ = self._search(step, Shape.MEASURED, self._turns % TURNS == 0)
+        if len(self._window.counts) > 1 and step.rise < STEADY_RISE:
+            searched = self._search(step, Shape.MEASURED, self._turns % TURNS == 0)
             if self._proposal.gains.max(initial=0) < self._surprise:
-                return fitted
+                return self._result(searched)
+        # What is unexplained at the end is interference, and spreading it would hide the paths beside it.
         for shape in (Shape.LOADED, Shape.SMOOTHED, Shape.MEASURED):
-            # What is still unexplained at the end is interference, and spreading it would hide the paths beside it.
-            step, fitted, is_shaped = self._grow(step, shape)
-            if not is_shaped:
+            searched = self._grow(step, shape)
+            step = searched.step
+            if not searched.is_shaped:
                 break
-        return fitted
+        return self._result(searched)
 
     def _carry_over(self, change: float, cold: bool) -> None:
         """Start from the last fit, in a unit that has changed; or from nothing."""
-        # No background can be much stronger than all that is received.
-        if cold or np.abs(self._background.measured).max() * change > 4:
+        if cold or np.abs(self._background.measured).max() * change > STRONGEST_BACKGROUND:
             self._proposal = self._propose.nothing()
             views, _, size = self._views.basis.shape
             bursts = self._window.transformed(np.tile(np.eye(size), (views, 1, 1)))
@@ -157,14 +176,14 @@ class RayFit:
         self._carry_over(self._window.shorten(1 if jumped else int(gone.argmax()) + 1), cold=jumped)
         return self._refit(Shape.MEASURED)
 
-    def _grow(self, step: _Step, shape: Shape) -> tuple[_Step, Fitted, bool]:
-        """Search and refit until new rays are not worth a round. Also says if the shape still matters."""
+    def _grow(self, step: _Step, shape: Shape) -> _Searched:
+        """Search and refit until new rays are not worth a round."""
         for rounds in range(1, MOST_ROUNDS + 1):
-            fitted, is_shaped = self._search(step, shape, np.ones(len(self._turns), bool))
-            if rounds == MOST_ROUNDS or self._settled(rounds, step.posterior.gain, len(fitted.snr)):
+            searched = self._search(step, shape, np.ones(len(self._turns), bool))
+            if rounds == MOST_ROUNDS or self._settled(rounds, step.posterior.gain, len(searched.snr)):
                 break
             step = self._refit(shape)
-        return step, fitted, is_shaped
+        return searched
 
     def _settled(self, rounds: int, gain: float, rays: int) -> bool:
         gains, counts = self._proposal.gains, self._window.counts
@@ -178,7 +197,7 @@ class RayFit:
     @property
     def _evidence_scale(self) -> float:
         """A window of very few or very short bursts cannot give as much evidence."""
-        return min(sum(self._window.counts) / FEW_LOOKS, 1) * min(self._length / SETTLED, 1)
+        return min(sum(self._window.counts) / FEW_LOOKS, 1) * min(self._length / SHORT_BURST, 1)
 
     @property
     def _surprise(self) -> float:
@@ -208,40 +227,44 @@ class RayFit:
         rise = np.einsum("vii->v", relative).real.max() - relative.shape[1]
         return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise)
 
-    def _search(self, step: _Step, shape: Shape, searched: np.ndarray) -> tuple[Fitted, bool]:
+    def _search(self, step: _Step, shape: Shape, searched: np.ndarray) -> _Searched:
         """Scan the residual, and propose rays: any for the `searched` users, and only surprises for the others."""
-        posterior, unit, noise = step.posterior, self._window.unit, self._background.noise
+        posterior, noise = step.posterior, self._background.noise
         _, whiten, is_shaped = self._background.root(step.leakage, shape, self._views)
         residual = posterior.residual
         whitening = Whitening(whiten.astype(np.complex64), (whiten @ step.root).astype(np.complex64))
         scanned = self._scan(residual, whitening, posterior.kept, noise, searched)
-        alive = step.rays.power > 0
-        rays = step.rays.take(alive)
+        rays = step.rays.take(step.rays.power > 0)
         snr = rays.power * self._energy[rays.user, rays.delay] * scanned.sensitivity[rays.direction]
+        is_polarized = rays.polarization.shape[1] > 1
+        if is_polarized:
+            snr *= relative_gains(rays, self._views, whitening)
         self._proposal = self._propose(rays, snr, scanned, np.where(searched, 0.0, self._surprise))
-        new = self._proposal.rays.take(np.s_[len(snr) :])
-        if new.polarization.shape[1] > 1:
+        if is_polarized:
+            new = self._proposal.rays.take(np.s_[len(snr) :])
             new.polarization[:] = best_mixes(new, self._views, self._waveforms, residual, whitening)
-        arriving = rays._replace(power=rays.power * unit * self._share(rays, posterior.coherence[alive]))
-        scanned = scanned._replace(sensitivity=scanned.sensitivity / unit)
-        tap_energy = self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP]
-        evidence, directions = posterior.evidence[alive], self._views.directions
-        distortion = distortion_levels(rays, snr, evidence, scanned, directions, self._length, noise)
-        bursts = residual.shape[1]
-        samples = 0 if self._window.is_silent else bursts * self._length
+        return _Searched(step, snr, scanned, is_shaped)
+
+    def _result(self, searched: _Searched) -> Fitted:
+        step, snr, scanned, _ = searched
+        alive, unit, noise = step.rays.power > 0, self._window.unit, self._background.noise
+        rays, evidence, bursts = (
+            step.rays.take(alive),
+            step.posterior.evidence[alive],
+            sum(self._window.counts),
+        )
+        # Close rays whose amplitudes cancel are fitted too strong, and ones that add up too weak.
+        share = step.posterior.coherence[alive].clip(*COHERENCE_RANGE) * self._trust[rays.direction]
         return Fitted(
-            arriving, snr, distortion, scanned, tap_energy, noise * unit, samples, bursts
-        ), is_shaped
-
-    def _share(self, rays: Rays, coherence: np.ndarray) -> np.ndarray:
-        """(ray,) how much of its fitted power a beam at each ray can count on.
-
-        Close rays whose amplitudes cancel are fitted too strong, and ones that add up too weak. A ray that
-        the search beams barely see has an unsure direction.
-        """
-        coverage = self._views.coverage
-        seen = coverage[:, rays.direction].max(axis=0) / coverage.max()
-        return coherence.clip(*COHERENCE_RANGE) * np.minimum(seen / SURE_COVERAGE, 1) ** 1.5
+            rays._replace(power=rays.power * unit * share),
+            snr,
+            distortion_levels(rays, snr, evidence, scanned, self._views.directions, self._length, noise),
+            scanned._replace(sensitivity=scanned.sensitivity / unit),
+            tap_energy=self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP],
+            noise_power=noise * unit,
+            samples=0 if self._window.is_silent else bursts * self._length,
+            bursts=bursts,
+        )
 
 
 def _level_jumped(residual: np.ndarray, newest: int, length: int) -> bool:

@@ -22,8 +22,7 @@ def best_mixes(
 ) -> np.ndarray:
     """(ray, 2) of unit norm, for the planar `residual`."""
     table, rows = waveforms.used_by(rays.user, rays.delay)
-    view_of, ray_of = np.nonzero(views.scanned[:, rays.direction])
-    seen = views.response[view_of, rays.direction[ray_of]] @ whitening.of_views.swapaxes(1, 2)[view_of]
+    view_of, ray_of, seen = _seen(rays, views, whitening)
     filters = (seen @ whitening.of_residual.conj()[view_of]).reshape(2 * len(seen), seen.shape[2])
     matched, rows = np.empty((len(filters), residual.shape[1]), complex), rows[ray_of].repeat(2)
     ends = 2 * np.searchsorted(view_of, np.arange(len(residual) + 1))
@@ -39,3 +38,18 @@ def best_mixes(
     inverse = factor(gram)[1]
     mixes = (adjoint(inverse) @ np.linalg.eigh(inverse @ outputs @ adjoint(inverse))[1][:, :, -1:])[:, :, 0]
     return mixes / np.linalg.norm(mixes, axis=1, keepdims=True)
+
+
+def relative_gains(rays: Rays, views: Views, whitening: Whitening) -> np.ndarray:
+    """(ray,) the power of each ray's whitened response, over the mean of its direction's two."""
+    _, ray_of, seen = _seen(rays, views, whitening)
+    own = np.sum(np.abs(rays.polarization[ray_of, None] @ seen) ** 2, axis=(1, 2))
+    both = np.sum(np.abs(seen) ** 2, axis=(1, 2), dtype=float)
+    return 2 * np.bincount(ray_of, own, len(rays.user)) / np.bincount(ray_of, both, len(rays.user))
+
+
+def _seen(rays: Rays, views: Views, whitening: Whitening) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs of a view and a ray that it scans, with the direction's whitened responses (pair, 2, d)."""
+    view_of, ray_of = np.nonzero(views.scanned[:, rays.direction])
+    responses = views.response[view_of, rays.direction[ray_of]]
+    return view_of, ray_of, responses @ whitening.of_views.swapaxes(1, 2)[view_of]

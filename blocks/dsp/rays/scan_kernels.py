@@ -10,6 +10,9 @@ import numpy as np
 from scattermap.blocks.dsp.numerics import simd
 from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, LANES, kernel, load, match, transform, wide
 
+# A hundred times the square of float32's resolution: a power below this share is rounding.
+_ROUNDING = 1e-12
+
 
 @kernel
 def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
@@ -28,6 +31,35 @@ def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
+def _balance(pairs: np.ndarray) -> None:
+    """Make each pair of planar (2, d, part, column) orthogonal and equally strong, with the same span and total.
+
+    Otherwise a polarised background leaves nearly all of the weight to the polarisation that it is not in.
+    """
+    a, b = pairs[0], pairs[1]
+    for c in range(pairs.shape[3]):
+        first = second = re = im = 0.0
+        for i in range(len(a)):
+            first += a[i, 0, c] ** 2 + a[i, 1, c] ** 2
+            second += b[i, 0, c] ** 2 + b[i, 1, c] ** 2
+            re += a[i, 0, c] * b[i, 0, c] + a[i, 1, c] * b[i, 1, c]
+            im += a[i, 0, c] * b[i, 1, c] - a[i, 1, c] * b[i, 0, c]
+        mean = (first + second) / 2
+        if mean > 0:
+            first += _ROUNDING * mean
+            re, im, rest = re / first, im / first, _ROUNDING * mean
+            for i in range(len(a)):
+                b[i, 0, c] -= re * a[i, 0, c] - im * a[i, 1, c]
+                b[i, 1, c] -= re * a[i, 1, c] + im * a[i, 0, c]
+                rest += b[i, 0, c] ** 2 + b[i, 1, c] ** 2
+            lift_a, lift_b = np.sqrt(mean / first), np.sqrt(mean / rest)
+            for i in range(len(a)):
+                for part in range(2):
+                    a[i, part, c] *= lift_a
+                    b[i, part, c] *= lift_b
+
+
+@kernel
 def filter_forms(
     responses: np.ndarray, whiten: np.ndarray, kept: np.ndarray, forms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +72,8 @@ def filter_forms(
     seen = np.empty(responses.shape[1:], np.float32)
     for view in range(views):
         transform(whiten[view], responses[view], seen)
+        if len(seen) == 2:
+            _balance(seen)
         outer_products(seen, forms[view])
         for i in range(size):
             for j in range(size):

@@ -14,7 +14,7 @@ from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.views import Views
 
-# The log of the independent cells that a lone ray is chosen from: 70 beamwidths x 32 taps x 4 users is e^9.
+# Noise passes this in 1 independent cell of 8,000: in two of the default system's 70 beamwidths x 32 taps x 8 users.
 LONE_PENALTY = 9.0
 # Paths come in clusters, and one of 3 beamwidths x 5 taps has about e^3 cells.
 CLUSTER_PENALTY = 3.0
