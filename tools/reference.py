@@ -57,11 +57,11 @@ def _settings(settings: dict[str, dict[str, Any]]) -> Iterator[str]:
         return f"`{json.dumps(each['default'], default=str)}`"
 
     rows = [
-        (f"`{name}`", f"{default(each)} {each['unit']}".rstrip(), each["range"], each["description"])
+        (f"`{name}`", default(each), each["unit"], each["range"], each["description"])
         for name, each in settings.items()
     ]
     if rows:
-        yield from _table(("setting", "default", "range", "meaning"), rows)
+        yield from _table(("setting", "default", "unit", "range", "meaning"), rows)
 
 
 def _table(headings: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> Iterator[str]:
