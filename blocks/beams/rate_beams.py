@@ -15,8 +15,8 @@ from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 PATH_OVERLAP = 0.5
 # Noiseless input would leave the rate without a scale, so the users' summed SNR is capped at this.
 HIGHEST_SNR = 1e9
-# Going on from the last beams is three times as fast, but may stay at a local maximum: 0.3% lower on 3GPP
-# channels. So the design starts afresh while the scanner's default memory fills after the users have changed,
+# Going on from the last beams takes a sixth of the steps, but may stay at a local maximum, 0.3% lower on
+# UMi. So the design starts afresh while the scanner's default memory fills after the users have changed,
 # and then too seldom to show in the latency's 99th percentile.
 SETTLING_SWEEPS, RESTART_SWEEPS = 5, 128
 

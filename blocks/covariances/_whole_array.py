@@ -9,7 +9,7 @@ from scattermap.blocks.dsp.link import learning
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
 from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 
-# Learning costs the cube of the antennas: about a second a sweep at this size.
+# Learning takes an eigendecomposition over the antennas, whose N^3 operations would outweigh the ray fit.
 MOST_ANTENNAS = 1024
 # S scatters by a tenth with this many bursts, and more would only cost time.
 MOST_BURSTS = 100

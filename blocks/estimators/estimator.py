@@ -136,7 +136,8 @@ class Estimator(Block):
         own_taps = beams.path_index[paths, 1]
         users, taps = _every_pair(members, distinct(own_taps)[0])
         pooled = sum_by(own_taps, covariances[paths], self.system.taps)[taps]
-        yield Part(users, taps, chains, filters.mmse(self.training[users, taps], pooled, interference))
+        estimate = filters.mmse(self.training[users, taps], pooled, interference)
+        yield Part(users, taps, chains, filters.tabulated(estimate, len(chains), self.system.fast_length))
 
     def _ba_ls(
         self, beams: Beams, members: np.ndarray, chains: np.ndarray, paths: np.ndarray

@@ -11,6 +11,7 @@ from scattermap.flowgraphs import Flowgraph, run
 
 def graph(name, *overrides):
     loaded = Flowgraph.load(name)
+    loaded.remove("paths")
     loaded.override(overrides)
     return loaded
 

@@ -17,6 +17,8 @@ Filter: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 # The largest linear system that is solved: 64 MB, and about a second. Weaker modes count as interference.
 MAX_UNKNOWNS = 2048
+# Tabulating costs as much as filtering a burst for each sample on each chain, which is soon too much.
+MAX_TABULATED = 512
 # A path's covariance behind the beams has about this many modes that matter. It only picks the cheaper form.
 MODES_PER_PATH = 4
 # White noise of this share of the signal keeps noiseless input, or beams that are alike, from being singular.
@@ -44,6 +46,17 @@ def mmse(training: np.ndarray, covariances: np.ndarray, noise: np.ndarray, least
     if length * chains <= min(min(MODES_PER_PATH, chains) * paths, MAX_UNKNOWNS):
         return _over_samples(training, covariances, noise)
     return _over_modes(training, covariances, noise, least_snr)
+
+
+def tabulated(estimate: Filter, chains: int, length: int) -> Filter:
+    """The same filter as one matrix in single precision, which is quicker to apply, if that is small."""
+    if chains * length > MAX_TABULATED:
+        return estimate
+    responses = estimate(np.eye(chains * length).reshape(-1, chains, length))
+    matrix = responses.reshape(chains * length, -1).astype(np.complex64)
+    return lambda bursts: (bursts.reshape(len(bursts), len(matrix)) @ matrix).reshape(
+        -1, *responses.shape[1:]
+    )
 
 
 def _over_samples(training: np.ndarray, covariances: np.ndarray, noise: np.ndarray) -> Filter:

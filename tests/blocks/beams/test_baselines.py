@@ -16,6 +16,7 @@ from scattermap.flowgraphs import Flowgraph, run
 
 def paper(settings):
     graph = Flowgraph.load("paper")
+    graph.remove("paths")
     graph.override(settings.split())
     return graph
 
