@@ -81,10 +81,13 @@ def _over_modes(training: np.ndarray, covariances: np.ndarray, noise: np.ndarray
     powers, axes = np.linalg.eigh(covariances)
     gram = training.conj() @ training.T
     energy = powers * gram.diagonal().real[:, None]
-    cut = np.sort(energy, axis=None)[:-MAX_UNKNOWNS].max(initial=0)
-    kept = energy > max(cut, least_snr and least_snr * np.linalg.eigvalsh(noise)[0])
-    left_out = axes * np.where(kept, 0, np.maximum(energy, 0) / length)[:, None, :]
-    noise = noise + (left_out @ axes.conj().swapaxes(1, 2)).sum(axis=0)
+    cut = least_snr and least_snr * np.linalg.eigvalsh(noise)[0]
+    if energy.size > MAX_UNKNOWNS:
+        cut = max(cut, np.sort(energy, axis=None)[-MAX_UNKNOWNS - 1])
+    kept = energy > cut
+    if cut:
+        left_out = axes * np.where(kept, 0, np.maximum(energy, 0) / length)[:, None, :]
+        noise = noise + (left_out @ axes.conj().swapaxes(1, 2)).sum(axis=0)
     path, order = np.nonzero(kept)
     scaled = axes * np.sqrt(np.maximum(powers, 0))[:, None, :]
     modes = scaled[path, :, order]
