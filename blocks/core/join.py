@@ -11,6 +11,7 @@ from scattermap.blocks.core.wire import size_of
 
 PATIENCE = 4
 """A frame counts as lost once its input is this many sweeps past it."""
+# Past these bounds the oldest sweep is given out as it is. A few sweeps are held whatever their size.
 MAX_SWEEPS = 1024
 MAX_BYTES = 2**28
 MIN_SWEEPS = 8

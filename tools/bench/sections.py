@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from scattermap.tools.bench import arrays, chain, dashboard, gnuradio, kernel, scaling, transport
+from scattermap.tools.bench import arrays, chain, dashboard, gnuradio, kernel, radio, scaling, transport
 from scattermap.tools.bench.figures import Figure
 
 Section: TypeAlias = Callable[[float], Iterator[Figure]]
@@ -17,6 +17,7 @@ def _gnuradio(seconds: float) -> Iterator[Figure]:
 
 SECTIONS: dict[str, Section] = {
     "live": chain.measure_live,
+    "radio": radio.measure,
     "panel": arrays.measure_panel,
     "nr": arrays.measure_nr,
     "chain": chain.measure,

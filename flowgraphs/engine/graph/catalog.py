@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from scattermap.blocks.catalog import find_block as find_block
 from scattermap.blocks.core.errors import InputError, suggest
 
 

@@ -14,6 +14,7 @@ from scattermap.flowgraphs.engine.graph.wiring import downstream
 
 MAIN = "main"
 MAX_PROCESSES = 128
+# One frame in work, one ready, and two on their way. A radio's chunks come in rushes, and need more room.
 FRAMES_IN_QUEUE = 4
 CHUNKS_IN_QUEUE = 64
 MOST_FRAMES_IN_QUEUE = 32

@@ -12,6 +12,7 @@ from scattermap.blocks import InputError
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.net.keys import Keys
 
+# A restarted neighbour is found soon after it listens. A tcp link is dead after six missed heartbeats.
 RECONNECT_MS = 25
 HEARTBEAT_MS = 500
 LINK_DEAD_MS = 3000

@@ -15,6 +15,7 @@ from scattermap.flowgraphs.engine.runtime.messages import Answer, Output, Tap
 # A few frames are kept for each port, so that a summary can offer frames of one sweep.
 KEPT_FRAMES, KEPT_BYTES = 4, 2**24
 MAX_TAP_BYTES = 2**28
+# A frame that nobody has asked for is sent this seldom, as sending it costs the loop time.
 UNWATCHED_S = 3.0
 
 _sent = attrgetter("counts.frames")

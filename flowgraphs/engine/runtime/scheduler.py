@@ -18,6 +18,7 @@ from scattermap.flowgraphs.engine.runtime.links import Inlet, LocalOutlet, Outle
 from scattermap.flowgraphs.engine.runtime.messages import Alter, Job, Report, RunState, Tap, Unblock
 from scattermap.flowgraphs.engine.runtime.node import Node
 
+# Often enough for a display.
 REPORT_S = 0.25
 # A process that has gone quiet reports early, as it may be part of a deadlock.
 QUIET_S = 0.06

@@ -14,6 +14,7 @@ from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
 
+# As long as ZeroMQ takes to give a link up.
 SILENT_S = 3.0
 FAREWELL_MS = 500
 

@@ -21,6 +21,7 @@ from scattermap.flowgraphs.engine.supervision.deadlock import deadlocked
 from scattermap.flowgraphs.engine.supervision.monitor import Monitor
 from scattermap.flowgraphs.engine.supervision.summary import Summary
 
+# The longest that an order or a dead worker goes unnoticed, and how long a request for frames holds.
 TICK_S = 0.05
 WATCHED_S = 10.0
 

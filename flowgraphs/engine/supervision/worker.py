@@ -36,6 +36,7 @@ from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat
 from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello
 from scattermap.flowgraphs.engine.supervision.spawning import Launch, settle_in
 
+# Longer than the pool's EXIT_GRACE_S, so that it matters only if the pool is gone.
 ORPHAN_GRACE_S = 3.0
 # A worker that has work looks at its sockets only this often.
 BUSY_POLL_S = 0.02

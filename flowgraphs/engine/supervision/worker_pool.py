@@ -23,6 +23,7 @@ from scattermap.flowgraphs.engine.runtime.watchdog import Watchdog, allowed_work
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
 from scattermap.flowgraphs.engine.supervision.spawning import Launch, spawn
 
+# A worker that has run this long starts its count of failures afresh.
 QUIET_S = 60.0
 EXIT_GRACE_S = 2.0
 # A worker that takes longer to start may be waiting for a device, and holds up no other.

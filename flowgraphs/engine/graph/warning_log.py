@@ -1,1 +1,0 @@
-from scattermap.blocks.core.warning_log import WarningLog  # noqa: F401

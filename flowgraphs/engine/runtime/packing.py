@@ -1,1 +1,0 @@
-from scattermap.blocks.core.packing import pack, unpack  # noqa: F401
