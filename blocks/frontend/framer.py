@@ -185,7 +185,7 @@ class Framer(Block):
 
     def _deal(self, most: int) -> list[Frame]:
         """The frames that the oldest bursts fill, `most` of them at most."""
-        frames = []
+        frames: list[Bursts] = []
         while True:
             count = self.system.search_bursts if self._part < self._search_parts else self.system.fast_bursts
             if (most := most - count) < 0:
@@ -203,7 +203,7 @@ class Framer(Block):
             role=self.params.sweep if searching else "fast",
             first_subsector=self._part if searching else 0,
             rolloff=self.params.shape,
-            heard=np.array(heard).any(axis=0),
+            heard=np.array(heard).max(axis=0),
         )
         self._part = (self._part + 1) % (self._search_parts + self._fast)
         self._sweep += not self._part

@@ -97,7 +97,7 @@ class StreamEmulator(emulator.Emulator):
         params = self.params
         if params.jitter + params.data > params.idle:
             raise InputError(
-                f"jitter: {params.jitter}, with {params.data} chips of data, cannot exceed idle ({params.idle})"
+                f"jitter: {params.jitter} plus data ({params.data}) cannot exceed idle ({params.idle})"
             )
         for name in ("starts", "offsets", "ppm", "levels_db"):
             if len(getattr(params, name)) > self.system.users:
@@ -109,7 +109,8 @@ class StreamEmulator(emulator.Emulator):
         values = self._sweep_chips * self.system.antennas * len(self._clocks)
         if values > MAX_SWEEP_VALUES:
             raise InputError(
-                f"idle: a sweep's chips x antennas x clocks is {values:,}, past the limit of {MAX_SWEEP_VALUES:,}"
+                f"idle: a sweep's chips x antennas x clocks is {values:,}, "
+                f"past the limit of {MAX_SWEEP_VALUES:,}"
             )
 
     @property
@@ -233,7 +234,7 @@ class StreamEmulator(emulator.Emulator):
         return exact and delays is not None and bool(np.any(delays % 1))
 
     def _taps(self, sweep: EmulatedSweep, exact: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For runs of bursts, the (user, tap) of each entry and the channel (phase, entry, burst, antenna)."""
+        """For runs of bursts, each entry's (user, tap) and the channel (phase, entry, burst, antenna)."""
         if not exact:
             for channel in (*(each for _, each in sweep.search_channels()), sweep.fast_channel):
                 yield sweep.scene.entries, channel[None]

@@ -66,7 +66,7 @@ def make_room(
     """Still users with a direct path and an echo, and one more pilot that nobody sends.
 
     `free` names what the users do not share: "starts", "offsets", "ppm". The noise in a chip is 1.
-    `phase_noise` is in radians for each root chip, and `clip` is the share of I and Q values that are limited.
+    `phase_noise` is in radians for each root chip, and `clip` the share of I and Q values that clip.
     `extra_echo` is (user, chips after the direct path, angle, level in dB).
     """
     rng, users = np.random.default_rng(seed), len(levels_db)

@@ -120,6 +120,9 @@ def _behind_a_radio(path: Path, seconds: float, rate: float = RATE) -> Iterator[
     with _sender(path, rate) as (address, sender):
         graph.set("source.address", address)
         with start(graph) as chain:
+            # A radio's buffer would overflow while the blocks start.
+            while not chain.status()["seconds"] and chain.wait(0.05) is None:
+                pass
             began = _begin(sender)
             if (summary := chain.wait(SETTLE_S + seconds)) is None:
                 chain.stop()

@@ -12,7 +12,7 @@ from scipy import fft
 from scattermap.blocks.dsp.sync.sampling import padded
 
 # Up to this many channels, eigenvectors cost nothing and also set a strong user or a jammer apart.
-_FEW_CHANNELS = 16
+_FEW_CHANNELS = 8
 _MOST_SAMPLES = 8192
 
 

@@ -113,7 +113,7 @@ class ClockFit:
 
     @property
     def orthonormalizer(self) -> np.ndarray:
-        """(path, path) mixes the paths' waveforms, as the matched filter gives them, into orthonormal ones."""
+        """(path, path) mixes the paths' waveforms, behind the matched filter, into orthonormal ones."""
         return np.linalg.cholesky(self._projection[1] * self._fit.signal.sampling.oversampling).T
 
     @cached_property
@@ -148,12 +148,19 @@ class ClockFit:
         return np.sum(self.power * self.real_share, axis=1)
 
     @property
+    def energies(self) -> np.ndarray:
+        """(burst, path) of the gains over their noise, in the path's beams. Noise gives `real_share`'s sum."""
+        weights = self.real_share * self.information[:, None] / self._fit.level
+        return np.einsum("jpb,pb->jp", self._squares, weights) * self.shares
+
+    def chance(self, axis: int | None) -> np.ndarray:
+        """What noise does not reach in `energies`: for each path (axis 1), or in their sum (None)."""
+        return self.real_share.sum(axis) + timing.SIGNIFICANT * np.linalg.norm(self.real_share, axis=axis)
+
+    @property
     def is_whole(self) -> bool:
         """Whether the clock has half its usual power, and each clean burst stands out of the noise."""
-        weights = self.real_share * self.information[:, None] / self._fit.level
-        energy = np.sum(np.einsum("jpb,pb->jp", self._squares, weights) * self.shares, axis=1)
-        chance = self.real_share.sum() + timing.SIGNIFICANT * np.linalg.norm(self.real_share)
-        present = np.all(energy[self.shares.max(axis=1) > 0.5] > chance)
+        present = np.all(self.energies.sum(axis=1)[self.shares.max(axis=1) > 0.5] > self.chance(None))
         return bool(present and self.path_power.sum() > self.clock.power / 2)
 
     def _step(self, slopes: np.ndarray, level: np.ndarray) -> Step:

@@ -66,7 +66,8 @@ def _root(matrix: np.ndarray, power: float, least: float) -> np.ndarray:
 def _whitener(fit: Fit, bursts: list[int], outputs: list[np.ndarray], start: float) -> np.ndarray:
     """W for the window at the sample `start`, which takes each clock's burst of the number in `bursts`."""
     signal, count = fit.signal, outputs[0].shape[1]
-    rate, rows, columns = signal.sampling.oversampling, [], []
+    rate, columns = signal.sampling.oversampling, []
+    rows: list[tuple[int, np.ndarray]] = []
     for part, chosen, output in zip(fit.parts, bursts, outputs, strict=True):
         near = np.flatnonzero(np.abs(part.first[:, 0] - start) < 2 * signal.width)
         for burst in {*near.tolist(), chosen} - {-1}:

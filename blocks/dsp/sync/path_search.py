@@ -12,7 +12,8 @@ from scipy import fft
 from scattermap.blocks.dsp.sync.burst_fit import ClockFit, Fit
 from scattermap.blocks.dsp.sync.lock import Clock
 
-_MOST_BURSTS, _MOST_BEAMS = 24, 48
+# The cost grows with both. In 16 bursts, a path shows if it is 3 dB above the noise in one beam of each.
+_MOST_BURSTS, _MOST_BEAMS = 16, 48
 # Over the best decoy, a path is taken at the first figure and given up below the second. The best of as many
 # false candidates passes the first about one time in twenty, which costs only time.
 TAKEN, _KEPT = 1.6, 1.2
@@ -57,8 +58,10 @@ class Evidence:
         powers = fft.fft(np.mean(np.abs(points) ** 2, axis=2, dtype=float), size)
         least = fit.level[beams, None] / signal.sampling.oversampling / 2
         self._dead_zone = 1 + 1 / np.sqrt(len(bursts))
+        elsewhere = {user for other in fit.clocks if other is not clock for user in other.users}
+        users = sorted(set(range(signal.users)) - elsewhere | set(clock.users))
         evidence, levels = [], []
-        for code in (*signal.codes, *signal.decoys):
+        for code in (*signal.codes[users], *signal.decoys):
             response = fft.fft(code, size).conj()
             matches = np.abs(fft.ifft(spectra * response, overwrite_x=True)[..., : len(delays)])
             taken = np.sum(np.abs(fft.ifft(span * response)[..., : len(delays)]) ** 2, axis=1, keepdims=True)
@@ -67,13 +70,15 @@ class Evidence:
             energy = np.einsum("sbjd,sbjd->sbd", matches, matches) / len(bursts)
             evidence.append(self._length(energy / level / np.maximum(1 - taken, 0.1), axis=1).T.ravel())
             levels.append(level[0])
-        chance = max(float(np.max(evidence[signal.users :])), self._dead_zone - 1)
+        chance = max(float(np.max(evidence[len(users) :])), self._dead_zone - 1)
 
         self._grid = delays[0] + np.arange(steps * len(delays)) / steps
-        self.candidates = np.array(evidence[: signal.users]) / chance
-        """(user, point)."""
+        self._candidates = np.zeros((signal.users, len(self._grid)))
+        self._candidates[users] = np.array(evidence[: len(users)]) / chance
         nearest = np.clip(np.round(clock.delay - delays[0]).astype(int), 0, len(delays) - 1)
-        level = np.array([levels[user][:, at] for user, at in zip(clock.user, nearest, strict=True)])
+        level = np.array(
+            [levels[users.index(user)][:, at] for user, at in zip(clock.user, nearest, strict=True)]
+        )
         alone = (part.information * part.shares[bursts].mean(axis=0))[:, None] / signal.sampling.oversampling
         self.paths = self._length(part.power[:, beams] * alone / level, axis=1) / chance
         """(path,) for each, if it alone were left out."""
@@ -115,7 +120,7 @@ class Evidence:
         Nothing is taken beside a (user, delay) that was `given_up`, so that the search ends.
         """
         signal, clock = self._signal, self.clock
-        candidates = self.candidates * allowed[:, None]
+        candidates = self._candidates * allowed[:, None]
         for user, delay in zip(clock.user, clock.delay, strict=True):
             candidates[user, np.abs(self._grid - delay) < 1.5 * _NEAREST] = 0
         for user, delay in given_up:

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from scattermap.blocks.dsp.sync import burst_search, grouping, path_search
-from scattermap.blocks.dsp.sync.burst_fit import Fit
+from scattermap.blocks.dsp.sync.burst_fit import ClockFit, Fit
 from scattermap.blocks.dsp.sync.lock import Clock
 from scattermap.blocks.dsp.sync.path_search import Evidence
 from scattermap.blocks.dsp.sync.stretch import Stretch
@@ -26,6 +26,23 @@ _OFFSET_PENALTY = 0.1
 _MOST_GROWTH, _MOST_FAILURES = 16, 2
 # An image is removed if it is ten deviations from none and leaves more than a tenth of a beam's noise.
 _IMAGE_DEVIATIONS, _LEAST_IMAGE = 10.0, 0.1
+
+
+def _alike_bursts(part: ClockFit) -> Clock | None:
+    """`part`'s clock with only the paths of its fullest burst and the bursts like it, if others differ.
+
+    A search on one fading user may time some bursts by an echo. The fit then has every path twice, each
+    copy in some of the bursts, and its own template would confirm the mistake.
+    """
+    energies, chance = part.energies[part.clean], part.chance(1)
+    mean = energies.mean(axis=0)
+    # A Rayleigh path is this far below its mean in 2% of the bursts.
+    present, clear = energies > np.maximum(0.02 * mean, chance), mean > 10 * chance
+    if not np.any(clear & (present.mean(axis=0) < 0.8)):
+        return None
+    kept = present[np.sum(present * clear, axis=1).argmax()]
+    times = part.clock.times[part.clean][~np.any(present & clear & ~kept, axis=1)]
+    return replace(part.clock.keeping(kept), times=times)
 
 
 class Survey:
@@ -143,14 +160,15 @@ class Survey:
         clocks = []
         for part in self.fit.parts:
             signal = self.fit.with_only(part)
-            ready = replace(part.clock, template=self.stretch.template(part, signal))
+            model = self.stretch.fit([alike]).parts[0] if (alike := _alike_bursts(part)) else part
+            ready = replace(model.clock, template=self.stretch.template(model, signal))
             times, old = self.stretch.find(ready, signal)[0].times, part.clock.times
             nearest = old[np.abs(times[:, None] - old).argmin(axis=1)]
             times = np.where(np.abs(times - nearest) < 0.5, nearest, times)
             # A search that shares few bursts with the last one has found something else.
             shared = np.count_nonzero(np.abs(times - nearest) <= self.signal.taps)
             same = np.array_equal(times, old) or 2 * shared <= min(len(times), len(old))
-            clocks.append(part.clock if same else replace(part.clock, times=times))
+            clocks.append(part.clock if same else replace(model.clock, times=times))
         if clocks == self.fit.clocks:
             return False
         self._settle(clocks)

@@ -86,7 +86,8 @@ def test_users_on_one_clock_keep_their_common_origin_and_lose_the_interference(r
 
 
 def test_a_clock_error_alone_sets_a_user_apart():
-    room = make_room(1, free=["ppm"])
+    room = make_room(3, free=["ppm"])
+    assert np.ptp(room.ppm) > 15
     report = framed_room(room)[1]
     # The first 16 bursts measure a difference in drift to about 1.3 ppm, and five times that parts two users.
     assert len(set(report.clock[:3])) > 1 and np.abs(report.clock_ppm[:3] - room.ppm).max() < 6.5
@@ -97,7 +98,7 @@ def test_retimed_noise_is_white_so_that_no_pilot_gains_at_any_delay():
     left = true_fit(room, framed_room(room)[0])[1].reshape(-1, 32)
     values = np.linalg.eigvalsh(left.conj().T @ left / len(left))
     # Marchenko and Pastur's edges for 1200 x 32 are 0.70 and 1.35. The true fit takes up to a quarter more.
-    assert 0.55 < values[0] and values[-1] < 1.4
+    assert values[0] > 0.55 and values[-1] < 1.4
 
 
 def test_a_weak_echo_survives_being_retimed():
