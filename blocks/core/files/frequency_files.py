@@ -11,8 +11,10 @@ from scattermap.blocks.core.files.tables import read_table
 def read_frequencies(path: Path) -> list[float]:
     """One row or column of a table. Among several arrays, `frequencies_hz` is taken."""
     table = read_table(path, "frequencies_hz")
-    if min(table.shape) != 1 or np.iscomplex(table).any() or not np.isfinite(table).all():
+    if min(table.shape) != 1 or np.iscomplex(table).any():
         raise InputError(
             f"{path}: should hold one row or column of frequencies, not a table of {table.shape}"
         )
+    if not np.isfinite(table).all():
+        raise InputError(f"{path}: holds NaN or infinity")
     return [float(each) for each in table.real.ravel()]

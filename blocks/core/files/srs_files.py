@@ -47,6 +47,10 @@ def _without_nulls(value: Any) -> Any:
     return [_without_nulls(each) for each in value] if isinstance(value, list) else value
 
 
+def _letters(name: object) -> str:
+    return re.sub(r"[^a-z0-9]", "", str(name).lower())
+
+
 class _Table:
     def __init__(self, values: Any, where: str) -> None:
         if not isinstance(values, Mapping):
@@ -61,12 +65,8 @@ class _Table:
 
     def get(self, key: str) -> Any:
         if key not in self:
-            near = suggest(key, map(str, self.values))
-            hint = (
-                f"; is it spelt {near[13:-1]} here?"
-                if near.startswith("did") and key not in self.values
-                else ""
-            )
+            near = [name for name in self.values if name != key and _letters(name) == _letters(key)]
+            hint = f"; it is spelt '{near[0]}' here" if near else ""
             raise InputError(f"{self.name(key)}: a value is required{hint}")
         return self.values[key]
 
