@@ -23,8 +23,9 @@ LEAST_RAY_SHARE = 0.1
 # Where pilots overlap, S also holds a little of other users' channels, by which a Wiener filter lost up to
 # 2 dB on dense channels. So S counts only as far as the rays miss it.
 MOST_SHARE_PER_MISFIT = 2.0
-# One burst tells nothing of S's scatter, so S and R then count alike.
-SINGLE_BURST_SHARE = 0.5
+# One burst tells nothing of S's scatter, so a rises from 0 to 1 as the paths' mean misfit goes through this
+# range. On sound arrays one burst's misfit was 0.2 to 0.4, and a full share of S cost them up to 3 dB of nMSE.
+SINGLE_BURST_MISFITS = (0.3, 0.6)
 # A direction of S with less SNR than this after the training's gain is left out.
 LEAST_SNR = 0.05
 # A mean of B exponentials passes (1 + z / (3 sqrt B))^3 about as often as a Gaussian passes z (Wilson and
@@ -127,13 +128,15 @@ def _shrinkage(gains: np.ndarray, sampled: np.ndarray, modelled: np.ndarray) -> 
     along = np.sum(sampled * modelled.conj(), axis=(1, 2)).real
     distance = (whole - along**2 / _energy(modelled).clip(1e-200)).clip(1e-200)
     if count == 1:
-        return np.full(len(gains), SINGLE_BURST_SHARE), distance / whole
-    # A burst that is only stronger or weaker than the others does not change S's shape.
-    each_along = np.sum(gains.conj() * (sampled @ gains), axis=1).real
-    scatter = np.sum(np.abs(gains) ** 2, axis=1) ** 2 - each_along**2 / whole[:, None]
-    beyond_chance = np.maximum(distance - scatter.sum(axis=1) / (count * (count - 1)), 0)
-    misfit = beyond_chance / whole
-    share = np.minimum(beyond_chance / distance, MOST_SHARE_PER_MISFIT * misfit)
+        misfit = distance / whole
+        share = np.interp(np.average(misfit, weights=np.sqrt(whole)), SINGLE_BURST_MISFITS, (0, 1))
+    else:
+        # A burst that is only stronger or weaker than the others does not change S's shape.
+        each_along = np.sum(gains.conj() * (sampled @ gains), axis=1).real
+        scatter = np.sum(np.abs(gains) ** 2, axis=1) ** 2 - each_along**2 / whole[:, None]
+        beyond_chance = np.maximum(distance - scatter.sum(axis=1) / (count * (count - 1)), 0)
+        misfit = beyond_chance / whole
+        share = np.minimum(beyond_chance / distance, MOST_SHARE_PER_MISFIT * misfit)
     return np.minimum(np.where(modelled.any(axis=(1, 2)), share, 1), 1 - LEAST_RAY_SHARE), misfit
 
 

@@ -26,7 +26,7 @@ def smooth(pilots: np.ndarray, values: np.ndarray, run: int, wanted: np.ndarray)
     last = len(pilots) - 1
     # A last, short run would not cancel the other ports, so it reaches back.
     starts = np.minimum(np.arange(len(pilots)) // run * run, max(len(pilots) - run, 0))
-    means = sum(values[..., np.minimum(starts + step, last)] for step in range(run)) / np.float32(run)
+    means = values[..., np.minimum(starts[:, None] + np.arange(run), last)].mean(axis=-1)
     below, above = np.searchsorted(pilots, wanted, "left") - 1, np.searchsorted(pilots, wanted, "right")
     sides = (means[..., below.clip(0, last)] + means[..., above.clip(0, last)]) / 2
     on_pilot = above - below == 2
