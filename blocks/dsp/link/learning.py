@@ -24,7 +24,7 @@ LEAST_RAY_SHARE = 0.1
 # 2 dB on dense channels. So S counts only as far as the rays miss it.
 MOST_SHARE_PER_MISFIT = 2.0
 # One burst tells nothing of S's scatter, so a rises from 0 to 1 as the paths' mean misfit goes through this
-# range. On sound arrays one burst's misfit was 0.2 to 0.4, and a full share of S cost them up to 3 dB of nMSE.
+# range. On sound arrays one burst's misfit was 0.2 to 0.4, and a full share of S cost up to 3 dB of nMSE.
 SINGLE_BURST_MISFITS = (0.3, 0.6)
 # A direction of S with less SNR than this after the training's gain is left out.
 LEAST_SNR = 0.05
