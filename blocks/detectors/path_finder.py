@@ -14,7 +14,7 @@ from scattermap.blocks.dsp.paths.views import Views
 
 # The tables of directions and beams grow with the cube of the antennas, and take seconds here.
 MAX_ANTENNAS = 1024
-# The cost grows with the samples. Past the first limit no more than FEW_SWEEPS are used, and never past the second.
+# The cost grows with the samples. Only FEW_SWEEPS may pass the first limit, and none the second.
 MANY_SAMPLES, MAX_SAMPLES, FEW_SWEEPS = 2**17, 2**21, 5
 # Of the combiner's samples of the array, and of the map's marks that are tried as rays.
 KEPT_SAMPLES = 5

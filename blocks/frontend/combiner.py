@@ -21,7 +21,7 @@ from scattermap.blocks.core.frames.paths import ArraySample
 
 # Fast frames that may wait for their beams while later sweeps go on. This keeps every stage busy.
 LOOKAHEAD = 4
-# The array is sampled in the first few sweeps and then now and then: its faults last, and its bursts are large.
+# The array is sampled in the first sweeps and then only now and then, since its faults last.
 FIRST_SAMPLED, SAMPLED_EVERY, SAMPLED_BURSTS = 5, 8, 8
 
 

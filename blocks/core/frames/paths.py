@@ -21,7 +21,7 @@ class Paths(Frame):
     elevation_error_deg: np.ndarray = array("float64", "path")
     delay_error: np.ndarray = array("float64", "path")
     spread_deg: np.ndarray = array("float64", "path")
-    """A cluster's RMS spread in angle; 0 for a single ray."""
+    """A cluster's RMS spread in angle; 0 for a single ray. A uniform cluster is 3.5 times as wide."""
     noise_power: float
     explained: float
     """The share of the received power above the noise that the rows account for, from 0 to 1."""

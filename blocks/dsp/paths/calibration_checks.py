@@ -90,7 +90,7 @@ def deficit(waves: PlaneWaves, probe: Probe, enough: float = _NEGLIGIBLE) -> flo
     antennas, bursts = probe.samples.shape
     count = max(waves.count, waves.polarizations)
     leading = float(np.sum(np.linalg.svd(probe.samples, compute_uv=False)[:count] ** 2))
-    # An eigenvector gathers more noise than a plane wave does: at most the edge of Marchenko and Pastur's law.
+    # An eigenvector gathers more noise than a plane wave: at most the edge of Marchenko and Pastur's law.
     gathered = min(count * (antennas**0.5 + bursts**0.5) ** 2, antennas * bursts) - count * bursts
     leading -= probe.noise * max(gathered, 0)
     return 1 - waves.captured(probe.samples, (1 - enough) * leading) / leading

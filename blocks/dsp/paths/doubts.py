@@ -19,36 +19,58 @@ _SAME_DELAY = 0.7
 # A probe is judged if its signal is this many times the noise of all antennas together.
 _LEAST_SNR = 2.0
 
+_SWAPPED = (
+    "the samples match the conjugates of the pilots, so the users and angles are wrong: "
+    "I and Q are probably swapped (set source.swap_iq=true)"
+)
+_ALIKE = (
+    "the pilots cannot separate users {} and {} (from 0){}, so a path may be listed for the wrong user: "
+    "there are too many users for them, or one is a delayed copy of another; "
+    "use longer or other pilots, or fewer system.taps"
+)
+_OVERLOADED = (
+    "there are more users than the pilots can separate in bursts of {} samples, so paths may be missing or "
+    "false: use longer pilots, or let fewer users send at once"
+)
+_CLIPPED = (
+    "{:.0%} of the samples are clipped, and clipping bends the angles and adds false paths: "
+    "lower the receiver's gain"
+)
+_DEAD = (
+    "{} dead, or 10 dB or more below the others, which bends the angles and adds false paths: "
+    "check the cables and the gains"
+)
+_LATE = (
+    "{} {}, out of step with the others, so paths are split and their angles bent: "
+    "start the radios together, or calibrate on a wideband source, which removes the skew"
+)
+_MISWIRED = (
+    "the angles cannot be trusted: the array looks miswired, since its paths are plane waves only with the "
+    "channels in another order; try source.channel_order=[{}], or its reverse if the angles come out mirrored"
+)
+_UNCALIBRATED = (
+    "the angles cannot be trusted: the array looks uncalibrated, since its paths are not plane waves. "
+    "Calibrate it, or renew a stale calibration. Other causes are channels in another order "
+    "(source.channel_order), a wrong system.array, and a still room too rich for so few antennas"
+)
+
 
 def gather(
     proposer: Proposer, fit: Fit, rows: Rows, antennas: np.ndarray | None, noise_power: float
 ) -> dict[str, str]:
     """Each doubt by its kind. `antennas` (burst, antenna, time) are bursts from before the combiner."""
     if pilot_checks.is_conjugated(proposer, fit):
-        return {
-            "iq": "the samples match the conjugates of the pilots, so the users and angles are wrong: "
-            "I and Q are probably swapped (set source.swap_iq=true)"
-        }
+        return {"iq": _SWAPPED}
     found = {}
     if pairs := pilot_checks.alike_users(proposer, rows):
         more = f", nor {len(pairs) - 1} more pairs" if len(pairs) > 1 else ""
-        found["pilots"] = (
-            f"the pilots cannot separate users {pairs[0][0]} and {pairs[0][1]} (from 0){more}, so a path may be "
-            "listed for the wrong user: there are too many users for them, or one is a delayed copy of another; "
-            "use longer or other pilots, or fewer system.taps"
-        )
+        found["pilots"] = _ALIKE.format(*pairs[0], more)
     elif pilot_checks.is_overloaded(fit, np.unique(rows.user), noise_power):
-        found["pilots"] = (
-            f"there are more users than the pilots can separate in bursts of {proposer.model.length} samples, "
-            "so paths may be missing or false: use longer pilots, or let fewer users send at once"
-        )
+        found["pilots"] = _OVERLOADED.format(proposer.model.length)
     if antennas is None:
         return found
     if share := wiring_checks.clipped_share(antennas):
-        found["clipping"] = (
-            f"{share:.0%} of the samples are clipped, which bends the angles and adds false paths: "
-            "lower the receiver's gain"
-        )
+        found["clipping"] = _CLIPPED.format(share)
     if len(rows.user) and antennas.shape[1] > 1:
         found |= _of_array(proposer, rows, antennas, min(noise_power, float(np.median(fit.noise))))
     return found
@@ -69,11 +91,7 @@ def _of_array(proposer: Proposer, rows: Rows, samples: np.ndarray, noise: float)
         return found
     dead = _dead(model, probes)
     if dead.any():
-        is_one = dead.sum() == 1
-        found["dead"] = (
-            f"{_named(dead)} {'is' if is_one else 'are'} dead, or 10 dB or more below the others, which bends the "
-            f"angles and adds false paths: check {'its cable and gain' if is_one else 'their cables and gains'}"
-        )
+        found["dead"] = _DEAD.format(_named(dead))
     if np.count_nonzero(~dead) < 3:
         return found
     waves = PlaneWaves(proposer.responses[..., ~dead])
@@ -81,21 +99,12 @@ def _of_array(proposer: Proposer, rows: Rows, samples: np.ndarray, noise: float)
     signatures = calibration_checks.steady_signatures(probes)
     order = None if dead.any() else calibration_checks.better_order(waves, signatures)
     if order is not None:
-        found["array"] = (
-            "the angles cannot be trusted: the array looks miswired, since its paths are plane waves only with "
-            f"the channels in another order; try source.channel_order=[{','.join(map(str, order))}], "
-            "or its reverse if the angles come out mirrored"
-        )
+        found["array"] = _MISWIRED.format(",".join(map(str, order)))
     elif calibration_checks.has_common_error(waves, signatures) or (
         not calibration_checks.has_plane_waves(waves, signatures)
         and calibration_checks.is_scrambled(waves, probes)
     ):
-        found["array"] = (
-            "the angles cannot be trusted: the array looks uncalibrated, since its paths are not plane waves. "
-            "Calibrate it, or renew a stale calibration; or else its channels are in another order "
-            "(source.channel_order), it is not the array that system.array describes, or each delay holds more "
-            "still paths than its antennas resolve"
-        )
+        found["array"] = _UNCALIBRATED
     return found
 
 
@@ -162,16 +171,12 @@ def _late_text(lags: np.ndarray, unit: str) -> str:
     least, most = np.abs(lags[which]).min(), np.abs(lags[which]).max()
     amount = f"{most:g}" if least == most else f"{least:g} to {most:g}"
     way = "late" if lags.min() == 0 else "early" if lags.max() == 0 else "late or early"
-    return (
-        f"{_named(which)} {'is' if which.sum() == 1 else 'are'} {amount} {unit}{'s' * int(most != 1)} {way}, "
-        "out of step with the others, so paths are split and their angles bent: start the radios together, "
-        "or calibrate on a wideband source, which removes the skew"
-    )
+    return _LATE.format(_named(which), f"{amount} {unit}{'s' * int(most != 1)} {way}")
 
 
 def _named(antennas: np.ndarray) -> str:
-    """Such as "antennas 1, 4, 5 (from 0)". A run of more than four is given by its ends."""
+    """Such as "antennas 1, 4, 5 (from 0) are". A run of more than four is given by its ends."""
     numbers = np.flatnonzero(antennas).tolist()
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda each: each[1] - each[0])]
     text = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 4 else ", ".join(map(str, run)) for run in runs)
-    return f"antenna{'s' * (len(numbers) > 1)} {text} (from 0)"
+    return f"antennas {text} (from 0) are" if len(numbers) > 1 else f"antenna {text} (from 0) is"

@@ -30,7 +30,7 @@ _LEAST_NOISE = 1e-9
 
 
 class PartFit:
-    """The gains of the rays `members` in one part. Only the first `near` are measured here; the rest are removed.
+    """The gains of the rays `members` in one part. Those after the first `near` are only subtracted.
 
     spatial: (1 + angle axis, member, polarization, dimension). temporal: (2, member, time).
     """
@@ -202,6 +202,14 @@ class Fit:
                 slope[rows] += own_slope
                 fisher[rows[:, None], rows] += own_fisher
         return slope, fisher
+
+    @cached_property
+    def homes(self) -> list[tuple[PartFit, np.ndarray]]:
+        """Each part that sees some rays best, with their places among its members."""
+        found = [
+            (each, np.flatnonzero(self.best_view[each.members] == each.part.view)) for each in self.parts
+        ]
+        return [(each, home) for each, home in found if len(home)]
 
     def with_rays(self, rays: Rays, room: int | None = None) -> "Fit":
         parts = [each.part for each in self.parts]

@@ -45,10 +45,12 @@ class Sector(NamedTuple):
     width_deg: float
     elevation_deg: tuple[float, float]
 
-    def holds(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+    def holds(self, place: np.ndarray, margin: np.ndarray | None = None) -> np.ndarray:
+        """(ray,) whether each place is within the sector, widened by `margin` (3,)."""
+        across, up, _ = np.zeros(3) if margin is None else margin
         low, high = self.elevation_deg
-        within = (azimuth_deg - self.first_deg) % 360 <= self.width_deg
-        return within & (low <= elevation_deg) & (elevation_deg <= high)
+        within = (place[:, AZIMUTH] - self.first_deg + across) % 360 <= self.width_deg + 2 * across
+        return within & (low - up <= place[:, ELEVATION]) & (place[:, ELEVATION] <= high + up)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 Two users cannot be told apart if one's waveform at a path's delay is the other's at some delay. Nor can too
 many that share a beam: y = A g has a unique sparse solution only while the paths are fewer than half of the
-samples (Donoho and Elad, PNAS, 2003), and a greedy search needs fewer still. Swapping I and Q conjugates the samples, which then match
-the conjugates of the pilots.
+samples (Donoho and Elad, PNAS, 2003), and a greedy search needs fewer still.
+
+Swapping I and Q conjugates the samples, which then match the conjugates of the pilots.
 """
 
 import numpy as np

@@ -20,7 +20,7 @@ STEPS_PER_TAP = 2
 # A small array's sidelobes may be within 1 dB of its main lobe, and a finer grid costs it little.
 _WIDEST_STEP_DEG = 2.0
 _WIDEST_STEP_WITH_ELEVATION_DEG = 6.0
-# Of two directions with one response, the one within the sector wins even if it is off the grid.
+# Of two directions with one response, the one within or nearest the sector wins, even if it is off the grid.
 _OUTSIDE_WEIGHT = 0.7
 _LEAST_COVERAGE = 1e-3
 # The scan uses the residual's leading components across the bursts. Each peak is then measured on all.
@@ -105,12 +105,18 @@ class Proposer:
             coverages.append(coverage.max(axis=0))
             seen.append(in_all[views[-1], np.arange(len(chunk))])
         view, coverage, responses = map(np.concatenate, (views, coverages, seen))
-        weight = np.where(self.model.sector.holds(grid[:, AZIMUTH], grid[:, ELEVATION]), 1, _OUTSIDE_WEIGHT)
+        weight = self._preference(grid)
         filters = responses.conj() * np.sqrt(weight / np.maximum(coverage, 1e-30))[:, None, None]
         owners = ((view == each) & (coverage >= _LEAST_COVERAGE) for each in range(len(self.views.basis)))
         return [
             _Beams(grid[own], filters[own].swapaxes(0, 1).astype(np.complex64, order="C")) for own in owners
         ]
+
+    def _preference(self, place: np.ndarray) -> np.ndarray:
+        sector, beside = self.model.sector, self.model.cell / 2
+        return np.select(
+            [sector.holds(place), sector.holds(place, beside)], [1, _OUTSIDE_WEIGHT**0.5], _OUTSIDE_WEIGHT
+        )
 
     def propose(self, fit: Fit, seeds: Rays, least_energy: np.ndarray, least_evidence: float) -> Rays:
         """New rays, the strongest first. `least_energy` (user,) is what a view must receive of one."""
@@ -122,11 +128,11 @@ class Proposer:
             if len(peaks.user):
                 kept = self._sift(each, float(noise), leaks, peaks, least_energy, least_evidence)
                 found, received = found.joined(kept.rays), np.append(received, kept.received)
-        order = np.argsort(-received, kind="stable")
+        order = np.argsort(-received * self._preference(found.place), kind="stable")
         return self._without_repeats(found.take(order), received[order])
 
     def _scan(self, fit: PartFit) -> Rays:
-        """The best direction at each peak along each user's delays, and the best delay in strong directions."""
+        """The best direction at each peak along a user's delays, and the best delay in loud directions."""
         beams, waveforms = self._beams[fit.part.view], self.waveforms[fit.part.slot]
         polarizations, directions, size = beams.filters.shape
         if not directions or not fit.left:
@@ -192,7 +198,7 @@ class Proposer:
             errors = np.minimum(_LEAK_MARGIN * left, self.array_error * fit.by_ray(fit.prior))
             worthy &= received > np.max(squared(temporal.conj() @ fit.temporal[0].T) * errors, axis=1)
         worthy &= received > _LEAK_MARGIN * squared(temporal.conj() @ leaks[1].T) @ leaks[0]
-        order = np.flatnonzero(worthy)[np.argsort(-received[worthy])]
+        order = np.flatnonzero(worthy)[np.argsort(-(received * self._preference(peaks.place))[worthy])]
         spatial, temporal = spatial[order], temporal[order]
         count = len(order)
         alike = squared(products(spatial, temporal, spatial, temporal))
@@ -212,7 +218,7 @@ class Proposer:
         return _Peaks(peaks._replace(energy=received / coverage).take(kept), received[kept])
 
     def _without_repeats(self, rays: Rays, received: np.ndarray) -> Rays:
-        """Other views see a ray too, in the main lobe or in sidelobes. It is proposed where it is strongest."""
+        """Other views see a ray too, if only in sidelobes. It is proposed where it is strongest."""
         if len(self._beams) == 1:
             return rays
         responses = self.model.responses(rays.place)[:, 0]
