@@ -134,4 +134,7 @@ def _imported(file: Path) -> list[tuple[int, str]]:
 
 
 def _is_installed(path: Path) -> bool:
-    return any(map(path.is_relative_to, _INSTALLED))
+    """An environment may reach other folders of packages than its own."""
+    return any(map(path.is_relative_to, _INSTALLED)) or bool(
+        {"site-packages", "dist-packages"} & {*path.parts}
+    )

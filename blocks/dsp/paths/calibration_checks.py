@@ -50,7 +50,7 @@ class PlaneWaves:
 
     def captured(self, samples: np.ndarray, enough: float) -> float:
         """The energy in `count` plane waves, by orthogonal least squares, which stops at `enough`."""
-        beams, chosen = self._filters @ samples.astype(np.complex64), []
+        beams, chosen = self._filters @ samples.astype(np.complex64), list[int]()
         energy = 0.0
         # Choosing two waves in turn, each beside the other, undoes a first choice that fell between them.
         for again in range(4 if self.count <= 2 else 1):

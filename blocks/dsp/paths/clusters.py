@@ -23,6 +23,8 @@ _FILLED = 0.1
 # In units of P |m|^2. Two rays alone fit a narrow uniform cluster as a Gauss quadrature does, leaving 1.6.
 # Within a wider cluster less is left: with 1.2 there, a fifth of the clusters of Table I were split.
 _PAIR_REMAINS, _WIDE_REMAINS, _NARROW_PAIR = 1.2, 0.3, 0.7
+# A dip to this share of the peaks on both sides parts two paths. It is deeper than fading gives in 5 bursts.
+_VALLEY = 0.1
 
 
 def cluster_labels(fit: Fit) -> np.ndarray:
@@ -38,7 +40,7 @@ def cluster_labels(fit: Fit) -> np.ndarray:
         np.maximum(distance[first], distance[second]).min(axis=1, initial=np.inf) >= distance[first, second]
     )
     first, second = first[adjacent], second[adjacent]
-    label, neighbours = np.arange(len(rays.user)), np.sum(distance < _WIDEST_GAP, axis=1) - 1
+    neighbours, links = np.sum(distance < _WIDEST_GAP, axis=1) - 1, list[tuple[float, int, int]]()
     for each, home in fit.homes:
         own = np.isin(first, each.members[home])
         if own.any():
@@ -52,8 +54,17 @@ def cluster_labels(fit: Fit) -> np.ndarray:
             expected *= np.where(is_pair, _PAIR_REMAINS, _WIDE_REMAINS)
             is_narrow = distance[one, other] < _WIDEST_GAP
             filled = np.where(is_narrow, expected < margin * at_most, at_least > _FILLED * least)
-            for a, b in zip(one[filled], other[filled], strict=True):
-                label[label == label[b]] = label[a]
+            links += zip(least[filled], one[filled], other[filled], strict=True)
+    return _joined(rays.energy, links)
+
+
+def _joined(energy: np.ndarray, links: list[tuple[float, int, int]]) -> np.ndarray:
+    """Single linkage, from the strongest link down. A weak ray does not join two strong paths."""
+    label = np.arange(len(energy))
+    for strength, one, other in sorted(links, reverse=True):
+        sides = label == label[one], label == label[other]
+        if strength > _VALLEY * min(energy[side].max() for side in sides):
+            label[sides[1]] = label[one]
     return label
 
 

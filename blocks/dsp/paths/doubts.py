@@ -127,14 +127,21 @@ def _by_slot(model: RayModel, rows: Rows) -> list[tuple[slice, Rows, np.ndarray]
 
 
 def _lags(model: RayModel, rows: Rows, samples: np.ndarray) -> np.ndarray:
-    profiles, judged = [], rows.user[np.sort(np.unique(rows.user, return_index=True)[1])[:_MOST_PROBES]]
-    for times, own, waveforms in _by_slot(model, rows):
-        for user in np.intersect1d(judged, own.user):
-            others = waveforms[own.user != user][: waveforms.shape[1] // 3]
-            profile = wiring_checks.delay_profile(samples[..., times], waveforms[own.user == user][0], others)
-            if profile is not None:
-                profiles.append(profile)
-    return wiring_checks.lags(np.stack(profiles, axis=1)) if profiles else np.zeros(samples.shape[1])
+    """(antenna,) within each polarisation, since two may hear different paths."""
+    judged = rows.user[np.sort(np.unique(rows.user, return_index=True)[1])[:_MOST_PROBES]]
+    lags, slants, slots = np.zeros(samples.shape[1]), np.round(model.array.slant_deg), _by_slot(model, rows)
+    for slant in np.unique(slants):
+        profiles = []
+        for times, own, waveforms in slots:
+            heard = samples[:, slants == slant, times]
+            for user in np.intersect1d(judged, own.user):
+                others = waveforms[own.user != user][: waveforms.shape[1] // 3]
+                profile = wiring_checks.delay_profile(heard, waveforms[own.user == user][0], others)
+                profiles += [] if profile is None else [profile]
+        # So may elements that face different ways, but hardly with the same lag for three users.
+        if len(profiles) >= (3 if model.array.is_measured else 1):
+            lags[slants == slant] = wiring_checks.lags(np.stack(profiles, axis=1))
+    return lags
 
 
 def _probes(model: RayModel, rows: Rows, samples: np.ndarray, noise: float) -> list[Probe]:
@@ -163,7 +170,7 @@ def _dead(model: RayModel, probes: list[Probe]) -> np.ndarray:
     bursts = probes[0].samples.shape[1]
     power = np.sum([squared(each.samples).sum(axis=1) - bursts * each.noise for each in probes], axis=0)
     error = float(np.sqrt(bursts * sum(each.noise**2 for each in probes)))
-    return wiring_checks.dead(power, error, np.round(model.array.slant_deg))
+    return wiring_checks.dead(power, error, np.round(model.array.slant_deg), len(probes))
 
 
 def _late_text(lags: np.ndarray, unit: str) -> str:

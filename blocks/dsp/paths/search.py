@@ -9,7 +9,7 @@ Signal Processing, 2016), with many rays added at once.
 import numpy as np
 
 from scattermap.blocks.dsp.paths.likelihood import Fit
-from scattermap.blocks.dsp.paths.model import Rays, squared
+from scattermap.blocks.dsp.paths.model import DELAY, Rays, squared
 from scattermap.blocks.dsp.paths.proposals import Proposer
 from scattermap.blocks.dsp.paths.views import Part
 
@@ -56,14 +56,14 @@ def find_rays(
         if not len(new.user):
             break
         left = sum(each.left for each in fit.parts)
-        fit, cost = _settle(fit.with_rays(fit.rays.joined(new)), least_evidence, _SETTLED)
+        fit, cost = _settle(fit.with_rays(fit.rays.joined(new)), proposer, _SETTLED)
         spent += cost
         few_more = len(fit.rays.user) <= (1 + _LEAST_GROWTH) * before
         if spent > _BUDGET or (few_more and sum(each.left for each in fit.parts) > left / 2):
             break
     if len(parts) > len(proposer.slots):
         fit = fit.with_rays(fit.rays, max(_ROOM, int((_LAST_BUDGET / len(parts)) ** (1 / 3))))
-    fit, cost = _settle(fit, least_evidence, 0.0)
+    fit, cost = _settle(fit, proposer, 0.0)
     return fit, spent + cost
 
 
@@ -93,7 +93,7 @@ def _within_limits(fit: Fit, new: Rays) -> Rays:
     return new.take(np.flatnonzero(kept)[: MAX_RAYS - len(fit.rays.user)])
 
 
-def _settle(fit: Fit, least_evidence: float, tolerance: float) -> tuple[Fit, float]:
+def _settle(fit: Fit, proposer: Proposer, tolerance: float) -> tuple[Fit, float]:
     """Step and prune until no ray moves by `tolerance` cells. Returns the cost too."""
     reach = np.full(len(fit.rays.user), _LONGEST_STEP)
     last = np.zeros((len(reach), 3))
@@ -104,7 +104,8 @@ def _settle(fit: Fit, least_evidence: float, tolerance: float) -> tuple[Fit, flo
         spent += _cost(fit)
         # The evidence is too low while the noise power still holds what the new rays explain.
         is_current = all(each.noise < 1.5 * now for each, now in zip(fit.parts, fit.noise, strict=True))
-        kept = _survivors(fit, least_evidence if is_current or number > 3 else -np.inf)
+        kept = _survivors(fit, evidence_needed(proposer) if is_current or number > 3 else -np.inf)
+        kept &= ~_is_array_error(fit, proposer.array_error)
         step, deviations = _newton_step(fit, kept)
         cells = step * np.maximum(fit.steepness, 0.1 / fit.model.cell)
         length = np.linalg.norm(cells, axis=1)
@@ -150,6 +151,13 @@ def _survivors(fit: Fit, least_evidence: float) -> np.ndarray:
         spared[each.members] |= home & np.any((alike > _RIVALS) & outranks & weak[each.members], axis=1)
         dropped[each.members] |= home & np.any((alike > _SAME_RAY) & outranks.T & home, axis=1)
     return ~dropped | (weak & spared)
+
+
+def _is_array_error(fit: Fit, array_error: float) -> np.ndarray:
+    """(ray,) True if it has sunk to half of what a proposal needs beside a stronger ray of its user."""
+    user, delay, received = fit.rays.user, fit.rays.place[:, DELAY], fit.energy * fit.coverage
+    beside = (user[:, None] == user) * np.sinc(delay[:, None] - delay) ** 2 * received
+    return received < array_error / 2 * beside.max(axis=1)
 
 
 def _cost(fit: Fit) -> float:

@@ -62,7 +62,7 @@ class Listing(NamedTuple):
 
 def tabulate(fit: Fit, listing: Listing) -> tuple[Rows, np.ndarray]:
     """The rows, by user and then by falling power; and (ray,) True for the rays in them."""
-    rays, count = fit.rays, len(fit.rays.user)
+    count = len(fit.rays.user)
     if not count:
         return Rows.none(), np.zeros(0, bool)
     around = surroundings(fit)

@@ -21,8 +21,9 @@ _LEAST_PEAK = 15.0
 _LEAST_LAG = 0.4
 _SAME_PROFILE = 0.9
 _DEAD = 0.1
-# A standing wave's power varies over the antennas by 0.7 of its mean, and gain errors of 1.5 dB by 0.35.
-_EVEN = 0.4
+# Outside its nulls, a standing wave's power varies by over 0.3 of its mean; 1 dB gain errors give 0.23.
+# Several paths hardly have their nulls at one antenna, so more is allowed then.
+_EVEN_FOR_ONE_PATH, _EVEN = 0.25, 0.4
 
 
 def clipped_share(samples: np.ndarray) -> float:
@@ -89,16 +90,16 @@ def lags(profiles: np.ndarray) -> np.ndarray:
     return np.where(np.abs(lag) >= _LEAST_LAG, lag, 0)
 
 
-def dead(power: np.ndarray, error: float, groups: np.ndarray) -> np.ndarray:
+def dead(power: np.ndarray, error: float, groups: np.ndarray, paths: int) -> np.ndarray:
     """(antenna,) True for those that are 10 dB or more below the others of their group, a polarisation.
 
-    `power` is each antenna's signal power, and `error` the standard deviation that noise gives it.
+    `power` is each antenna's signal power over all `paths`, and `error` its standard deviation.
     """
-    found = np.zeros(len(power), bool)
+    found, even = np.zeros(len(power), bool), _EVEN if paths > 1 else _EVEN_FOR_ONE_PATH
     for group in np.unique(groups):
         own = groups == group
         low = own & (np.maximum(power, 0) + 2 * error < _DEAD * np.quantile(power[own], 0.75))
         others = power[own & ~low]
-        if len(others) > 1 and others.std() < _EVEN * others.mean():
+        if len(others) > 1 and others.std() < even * others.mean():
             found |= low
     return found
