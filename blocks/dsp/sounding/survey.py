@@ -47,7 +47,7 @@ def starts_at_dc(estimates: np.ndarray, null: np.ndarray) -> bool:
     They meet in a guard band, or else in a seam: the one place where H[m + 1] conj(H[m]) is not as elsewhere.
     """
     count = estimates.shape[-1]
-    middle, unused = (count + 1) // 2, null.all(axis=0)
+    middle, unused = (count + 1) // 2, np.asarray(null.all(axis=0))
     if count < 8:
         return False
     if null.any():

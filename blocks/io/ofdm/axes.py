@@ -134,8 +134,8 @@ def _simulator_axes(simulator: str, array: StoredArray, antennas: int | None, na
         names = ("users", "users", "antennas", "subcarriers", "snapshots")
         return names[1:4] if len(shape) == 3 else names[: len(shape)]
     if simulator == "quadriga" and len(shape) in (3, 4, 5):
-        ends = ("antennas", "users") if receives(*shape[:2]) else ("users", "antennas")
-        return (*ends, "subcarriers", "snapshots", "users")[: len(shape)]
+        pair = ("antennas", "users") if receives(*shape[:2]) else ("users", "antennas")
+        return (*pair, "subcarriers", "snapshots", "users")[: len(shape)]
     layout = {
         "sionna": "Sionna's [batch, rx, rx_ant, tx, tx_ant, time, frequency], with or without the batch",
         "deepmimo": "DeepMIMO's [user, ue_ant, bs_ant, subcarrier], with or without time at the end",
