@@ -8,11 +8,11 @@ from scattermap.blocks.core.frames.rays import RayProfile, TrackedMap
 from scattermap.blocks.dsp.numerics.tail import quantile
 from scattermap.blocks.dsp.paper.cfar import two_stage_cfar
 
-# Hysteresis: a user that is being served stays on evidence that noise gives this many times as often. With the
-# defaults, noise then keeps a user that has left for one more sweep in 300.
+# Hysteresis: a user that is being served stays on evidence that noise gives this many times as often. With
+# the defaults, noise then keeps a user that has left for one more sweep in 300.
 STAY_FACTOR = 300
-# A ray 1/8 tap off leaves 5% of a path, and refinement a third of that. An absent user's pilot of 32 chips sees
-# 1/32 of it. Past a contrast of 30 the fit has the evidence to remove such an echo.
+# A ray 1/8 tap off leaves 5% of a path, and refinement a third of that. An absent user's pilot of 32 chips
+# sees 1/32 of it. Past a contrast of 30 the fit has the evidence to remove such an echo.
 ECHO, LOUDEST_ECHO = 5e-4, 30.0
 # For a profile without rays: the paper's design rate and guard window, as in `cfar`.
 CFAR_FALSE_ALARM, CFAR_GUARD_DEG = 1e-3, 4.0

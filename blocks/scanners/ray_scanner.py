@@ -18,7 +18,8 @@ class RayScanner(Scanner):
     """Fits rays to the last few sweeps by likelihood, and draws the profile from them.
 
     All users' rays explain all sub-sectors at once, so neither many taps nor a strong neighbour hides a
-    path. The fit goes on from sweep to sweep, so it cannot be replicated. amf and mf are `scanner`'s.
+    path. The fit goes on from sweep to sweep, so it cannot be replicated. It serves any array and any
+    sounding. The methods amf and mf are those of `scanner`.
     """
 
     class Params(Scanner.Params):

@@ -209,7 +209,8 @@ def test_a_long_drift_leaves_no_trail_and_keeps_the_informed_rate():
             both = receiver.beams, informed.process(sweep.statistics().covariances)
             rates.append([sum_rate(sweep.truth().behind(each.weights, 32), 1.0) for each in both])
     assert np.divide(*np.sum(rates, axis=0)) > 0.95
-    # A cluster of 3 degrees drifts by 1 within the memory, and is marked 3 wider on each side. A trail adds 10.
+    # A cluster of 3 degrees drifts by 1 within the memory, and is marked 3 wider on each side. A trail adds
+    # 10.
     assert np.mean(widths) < 12
 
 

@@ -1,7 +1,7 @@
 """What the blocks of the `live` receiver pass on beyond the plain frames."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,11 +43,12 @@ class RayList(Frame):
         return np.einsum("rp,rpn->rn", self.polarization, rows)
 
     def take(self, which: np.ndarray | slice) -> Self:
-        return replace(self, **{name: getattr(self, name)[which] for name in self.arrays})  # type: ignore[arg-type]
+        return replace(self, **{name: getattr(self, name)[which] for name in self.arrays})
 
     def joined(self, other: Self) -> Self:
-        both = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in self.arrays}
-        return replace(self, **both)  # type: ignore[arg-type]
+        pairs = {name: (getattr(self, name), getattr(other, name)) for name in self.arrays}
+        both: dict[str, Any] = {name: np.concatenate(pair) for name, pair in pairs.items()}
+        return replace(self, **both)
 
 
 class RayProfile(Profile):

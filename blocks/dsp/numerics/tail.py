@@ -4,7 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-# The tilt lies below 1 - 2^-7 for any probability from 1e-30, so the last bracket has two ends to interpolate.
+# The tilt lies below 1 - 2^-7 for any probability from 1e-30, so the last bracket has two ends to
+# interpolate.
 _HALVINGS = 9
 
 

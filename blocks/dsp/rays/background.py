@@ -17,11 +17,11 @@ from scattermap.blocks.dsp.rays.views import Views
 DYNAMIC_RANGE = 2e-7
 # Rays can take nearly all of a view's samples along an axis. What is left is magnified by 17 dB at most.
 LEAST_KEPT = 0.02
-# The root of the largest eigenvalue scatters by a fraction of 1 / sqrt(n). With 8 dimensions it passed the edge by
-# this much in 1 of 12,000 views of noise.
+# The root of the largest eigenvalue scatters by a fraction of 1 / sqrt(n). With 8 dimensions it passed the
+# edge by this much in 1 of 12,000 views of noise.
 EDGE_MARGIN = 0.7
-# The noise's axes are those within this many standard deviations of their mean. The search for that mean starts
-# an eighth of the way up the sorted levels, so it works while paths fill the other seven eighths.
+# The noise's axes are those within this many standard deviations of their mean. The search for that mean
+# starts an eighth of the way up the sorted levels, so it works while paths fill the other seven eighths.
 NOISE_DEVIATIONS, NOISE_START = 3.0, 8
 # With T samples in a burst, a ray is at most T times as strong as a background that holds it. Below this many
 # the two cannot be told apart, so the background is taken to be white in space too. So it is if a
@@ -29,10 +29,12 @@ NOISE_DEVIATIONS, NOISE_START = 3.0, 8
 FEWEST_SAMPLES = 4
 # What a ray misses of a path 1/8 beamwidth away.
 LOADING = 0.05
+# A path that is x times the noise in the background loses (1 + x)^2 to its own null: 10 dB from here on.
+HIDING_EXCESS = 2.0
 
 
 class Shape(Enum):
-    """How the excess is spread in space. A path that is in the background is nulled by it, and so stays hidden."""
+    """How the excess is spread in space. A path in the background is nulled by it, and so hidden."""
 
     MEASURED = "as it is, which nulls interference best"
     LOADED = "with diagonal loading, so that a ray on the grid fits a path beside it"
@@ -44,12 +46,12 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 
 
 def covariance(samples: np.ndarray, length: int) -> np.ndarray:
-    """Planar (view, burst, d, part, time), of `length` without the padding, to the covariance (view, d, d)."""
+    """Planar (view, burst, d, part, time), of `length` without padding, to covariances (view, d, d)."""
     return second_moments(samples) / (samples.shape[1] * length)
 
 
 def unbiased(measured: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The covariance of a white background, from that of a residual that keeps only `kept` (view, d, d) of it."""
+    """The covariance of a white background, from that of a residual that keeps `kept` (view, d, d) of it."""
     values, axes = np.linalg.eigh(kept)
     restore = (axes / np.sqrt(np.maximum(values, LEAST_KEPT))[:, None, :]) @ adjoint(axes)
     return restore @ measured @ restore
@@ -89,7 +91,7 @@ class Root(NamedTuple):
     whiten: np.ndarray
     """Its inverse."""
     is_shaped: bool
-    """The excess is so strong that its `Shape` matters: its loading would outweigh the noise."""
+    """The excess is so strong that its `Shape` matters."""
 
 
 class Background(NamedTuple):
@@ -109,6 +111,12 @@ class Background(NamedTuple):
             noise = _noise_power(measured, bursts * length, live)
         return cls(measured, bursts, length, max(noise, DYNAMIC_RANGE))
 
+    @property
+    def log_determinant(self) -> float:
+        """Over all views. The fit's likelihood rises as it falls."""
+        root = factor(self.measured + DYNAMIC_RANGE * np.eye(self.measured.shape[1]))[0]
+        return 2 * float(np.log(np.diagonal(root, axis1=1, axis2=2).real).sum())
+
     def root(self, leakage: np.ndarray, shape: Shape, views: Views) -> Root:
         """With the `leakage` (view, d, d)."""
         identity = np.eye(leakage.shape[1])
@@ -126,13 +134,13 @@ class Background(NamedTuple):
         values, axes = np.linalg.eigh(relative[above])
         spread = root[above] @ (axes * np.sqrt(np.where(values > edge, values - 1, 0))[:, None, :])
         excess = spread @ adjoint(spread)
-        load = LOADING * np.linalg.norm(excess, axis=(1, 2), keepdims=True)
+        strength = np.linalg.norm(excess, axis=(1, 2), keepdims=True)
         if shape is Shape.LOADED:
-            excess += load * identity
+            excess += LOADING * strength * identity
         elif shape is Shape.SMOOTHED:
             excess = _smoothed(excess, views.response[above], views.near[above])
         root[above], whiten[above], _ = factor(expected[above] + excess)
-        return Root(root, whiten, bool(load.max() > self.noise))
+        return Root(root, whiten, bool(strength.max() > HIDING_EXCESS * self.noise))
 
 
 def _smoothed(excess: np.ndarray, responses: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -161,7 +169,8 @@ def _smoothed(excess: np.ndarray, responses: np.ndarray, near: np.ndarray) -> np
 def _noise_power(measured: np.ndarray, samples: int, live: np.ndarray) -> float:
     levels = np.sort(np.diagonal(measured, axis1=1, axis2=2).real[live].clip(0))
     noise = _lowest_mean(levels, 1 + NOISE_DEVIATIONS / samples**0.5)
-    # One signal can fill all of a view's axes. It then shows in most views, by an eigenvalue 3 dB below the lower edge.
+    # One signal can fill all of a view's axes. It then shows in most views, by an eigenvalue 3 dB below the
+    # lower edge.
     identity = np.eye(measured.shape[1])
     scatter = (np.sqrt(len(identity)) + EDGE_MARGIN) / np.sqrt(samples)
     completed = measured + noise * identity * ~live[:, None]

@@ -19,7 +19,7 @@ class BurstWindow:
         return [samples.shape[1] for samples, _, _ in reversed(self._sweeps.values())]
 
     def add(self, sweep: int, samples: np.ndarray, length: int, memory: int) -> float:
-        """Keep the planar `samples` (view, burst, d, part, time), of `length` each, with the `memory` - 1 sweeps before.
+        """Keep the planar `samples` of all views, of `length` each, with the `memory` - 1 sweeps before.
 
         Returns the old unit over the new one.
         """

@@ -1,4 +1,4 @@
-"""Which rays each view models. The others reach it as leakage, sum of power u u^H, which counts as white in time.
+"""Which rays each view models. The others are leakage, sum of power u u^H, taken as white in time.
 
 A view ranks the rays by their SNR after the waveform's gain, power T u^H F^-1 u, where F is the noise and the
 leakage of all rays that are far from it.
@@ -8,9 +8,14 @@ import numpy as np
 
 from scattermap.blocks.dsp.rays.background import factor
 from scattermap.blocks.dsp.rays.sample_kernels import kernel
+from scattermap.blocks.dsp.rays.views import LINE_VIEW_SIZE
 
-# A view's table costs the cube of its rays. It has room for this many for each of a burst's d x T samples.
+# A view's table costs the cube of its rays, and as many as it has samples would fit any distortion. It has
+# room for this many for each of a burst's d x T samples, which is 80 by default. Twice as many gained 0.1 dB
+# of nMSE on UMi, and half as many lost 0.6 dB.
 RAYS_PER_SAMPLE = 2.5 / 8
+# A short burst still gets room for a round's 34 new rays and some known ones. The longest table fills a 1 MB
+# cache.
 FEWEST_RAYS, MOST_RAYS = 48, 256
 # Below this SNR a ray's amplitude cannot be estimated, so modelling a far ray would cancel nothing.
 LEAST_FAR_SNR = 1.0
@@ -36,6 +41,12 @@ def leakage(responses: np.ndarray, power: np.ndarray) -> np.ndarray:
     return total
 
 
+def room(size: int, length: int) -> int:
+    """The rays that a view of `size` dimensions models at most."""
+    rays = RAYS_PER_SAMPLE * max(size, LINE_VIEW_SIZE) * length
+    return min(max(int(rays), FEWEST_RAYS), MOST_RAYS)
+
+
 def choose(
     responses: np.ndarray, power: np.ndarray, near: np.ndarray, noise: float, length: int
 ) -> np.ndarray:
@@ -49,7 +60,6 @@ def choose(
     parts = (responses @ whiten.swapaxes(1, 2)).view(np.float32)
     snr = np.einsum("vrd,vrd->vr", parts, parts) * (power * length / noise)
     rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAST_FAR_SNR))
-    room = min(max(int(RAYS_PER_SAMPLE * max(size, 8) * length), FEWEST_RAYS), MOST_RAYS)
-    cut = np.sort(rank, axis=1)[:, :-room].max(axis=1, initial=0)
+    cut = np.sort(rank, axis=1)[:, : -room(size, length)].max(axis=1, initial=0)
     included = (rank > cut[:, None]) | (near & (power == 0))
     return included & np.any(included & near, axis=0)

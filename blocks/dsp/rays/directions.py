@@ -1,9 +1,9 @@
 """The fit's grid of directions, for any array: a flat list, evenly spaced in beamwidths.
 
-Two close directions d and d' have |a^H a'|^2 = 1 - (2 pi)^2 var(p . (d - d')), for the antennas' positions p. So a
-direction is given the place sqrt(12 cov(p)) d. On a uniform line the distance D between two places is then in
-beamwidths and the main lobe is sinc(D)^2, and on any other array that holds to second order (Van Trees, Optimum
-Array Processing, chapters 2 and 4).
+Two close directions d and d' have |a^H a'|^2 = 1 - (2 pi)^2 var(p . (d - d')), for the antennas' positions p.
+So a direction is given the place sqrt(12 cov(p)) d. On a uniform line the distance D between two places is
+then in beamwidths and the main lobe is sinc(D)^2, and on any other array that holds to second order (Van
+Trees, Optimum Array Processing, chapters 2 and 4).
 
 The grid reaches past the searched sector, since paths from there leak into it.
 """
@@ -89,7 +89,7 @@ class Directions(NamedTuple):
         return Neighbourhoods(*_within(self.places, self.period, centres, radii + np.zeros(len(centres))))
 
     def _aliases(self, inside: np.ndarray) -> np.ndarray:
-        """(direction,) True for a grating lobe of a direction `inside` the sector, which would steal its rays."""
+        """(direction,) True for a grating lobe of one `inside` the sector, which would take its rays."""
         found, outside = np.zeros(len(inside), bool), np.flatnonzero(~inside)
         if not inside.any():
             return found
@@ -115,7 +115,7 @@ def places_of(array: Array, azimuth_deg: np.ndarray, elevation_deg: np.ndarray |
 
 
 def _line(array: Array, centre_deg: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The azimuths, labels and places of an FFT's bins. Of a bin's aliases, the nearest to the sector counts."""
+    """The azimuths, labels and places of an FFT's bins. Each is its alias nearest to the sector."""
     count, spacing = line_count(array), array.spacing or 0
     label = np.flatnonzero(np.abs(np.fft.fftfreq(count)) <= spacing + 1 / count)
     cycles = np.fft.fftfreq(count)[label]

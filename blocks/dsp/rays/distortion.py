@@ -1,11 +1,11 @@
 """How much of a weak user's contrast may be the distortion of a strong one that holds still.
 
-Clipping, an IQ image or a pulse of the wrong shape leaves an error that is the same in every burst, so more bursts
-do not average it away. The fit explains it with many small rays in all pilots. An error of SNR S in a burst of T
-samples gives each pilot's matched filter one exponential value with the mean S / T. A true ray stands far above
-that mean, where S is the sum of the weaker rays from its direction that are not true themselves. This is a
-cell-averaging CFAR with censoring (Rickard and Dillard, IEEE Transactions on Aerospace and Electronic Systems 13,
-1977), on the rays.
+Clipping, an IQ image or a pulse of the wrong shape leaves an error that is the same in every burst, so more
+bursts do not average it away. The fit explains it with many small rays in all pilots. An error of SNR S in a
+burst of T samples gives each pilot's matched filter one exponential value with the mean S / T. A true ray
+stands far above that mean, where S is the sum of the weaker rays from its direction that are not true
+themselves. This is a cell-averaging CFAR with censoring (Rickard and Dillard, IEEE Transactions on Aerospace
+and Electronic Systems 13, 1977), on the rays.
 """
 
 import numpy as np
@@ -17,16 +17,16 @@ from scattermap.blocks.dsp.rays.sample_kernels import kernel
 from scattermap.blocks.dsp.rays.search import FEW_LOOKS
 from scattermap.blocks.dsp.rays.search_kernels import CLUSTER_STEPS, cluster_counts
 
-# An envelope limiter's distortion is 7 dB below its output at worst (1 - pi / 4), and it is shared among the pilots.
-# So a user with more than -12 dB of the steady power is no distortion.
+# An envelope limiter's distortion is 7 dB below its output at worst (1 - pi / 4), and it is shared among the
+# pilots. So a user with more than -12 dB of the steady power is no distortion.
 LOUDEST = 0.06
 # An exponential passes 12 times its mean with a chance of 6e-6, or about 1e-3 in any of a user's cells.
 MARGIN = 12.0
 # An IQ image or a pulse's error lies 30 dB below its source. A ray so faint may be the tallest of few, and so
 # must pass the sum of all those around it twice over.
 FAINT, FAINT_MARGIN = 1e-3, 2.0
-# The standard deviation of a ray's power from burst to burst, over its mean, is 1 for Rayleigh fading. Below this
-# the ray holds still: a Rician factor of 8 dB or more.
+# The standard deviation of a ray's power from burst to burst, over its mean, is 1 for Rayleigh fading. Below
+# this the ray holds still: a Rician factor of 8 dB or more.
 STEADY = 0.5
 
 
@@ -63,8 +63,8 @@ def distortion_levels(
 def unheard(rays: Rays, heard: np.ndarray) -> np.ndarray:
     """(user,) True for a user that a framer has not `heard`, and whose rays are weak enough to be distortion.
 
-    A framer sees whole pilots and what lies between the bursts, so it tells distortion better than the fit. It
-    can miss a user in a crowded channel, though.
+    A framer sees whole pilots and what lies between the bursts, so it tells distortion better than the fit.
+    It can miss a user in a crowded channel, though.
     """
     totals = np.bincount(rays.user, rays.power, len(heard))
     return ~heard & (totals < LOUDEST * totals.max())
@@ -99,11 +99,7 @@ def _censor(
                 leak = snr[j] / (1 + np.pi**2 * square * (1 / 3 + 5 / 3 * min(square, 1)))
                 if not doubtful[j]:
                     source += leak
-                elif (
-                    square < 1
-                    and cells[j, 0] == cells[i, 0]
-                    and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS
-                ):
+                elif cells[j, 0] == cells[i, 0] and abs(cells[j, 1] - cells[i, 1]) <= CLUSTER_STEPS:
                     own += relative[j]
                 else:
                     weaker, around = weaker + leak * (snr[j] < snr[i]), around + leak

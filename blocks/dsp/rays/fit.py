@@ -1,11 +1,13 @@
 """Sparse maximum-likelihood fit of rays to one slot of the last few sweeps' bursts.
 
-Each burst is CN(0, Sigma), with Sigma = sum over rays of power (u x)(u x)^H, plus a background that is white in
-time. u is a ray's response and x its delayed waveform. The fit maximises the log-likelihood less a penalty for each
-ray: sparse Bayesian learning from several snapshots (Wipf and Rao, IEEE Transactions on Signal Processing 55, 2007).
+Each burst is CN(0, Sigma), with Sigma = sum over rays of power (u x)(u x)^H, plus a background that is white
+in time. u is a ray's response and x its delayed waveform. The fit maximises the log-likelihood less a penalty
+for each ray: sparse Bayesian learning from several snapshots (Wipf and Rao, IEEE Transactions on Signal
+Processing 55, 2007).
 
-A round fits the powers, measures the background from what is left, scans that residual, and proposes new rays.
-The first background holds all the signal, and it falls as rays are found, so the strong ones come first.
+A round fits the powers, measures the background from what is left, scans that residual, and proposes new
+rays. The first background holds all the signal, and it falls as rays are found, so the strong ones come
+first.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ from scattermap.blocks.dsp.rays.background import (
     unbiased,
 )
 from scattermap.blocks.dsp.rays.burst_window import BurstWindow
-from scattermap.blocks.dsp.rays.choice import choose, leakage
+from scattermap.blocks.dsp.rays.choice import choose, leakage, room
 from scattermap.blocks.dsp.rays.distortion import distortion_levels
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP, Rays
 from scattermap.blocks.dsp.rays.polarization import best_mixes, relative_gains
@@ -33,30 +35,36 @@ from scattermap.blocks.dsp.rays.search import FEW_LOOKS, Search
 from scattermap.blocks.dsp.rays.views import FAINTEST, Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
-# A watchdog on a sweep's time. A round takes the background down by about 5 dB, so 14 cover the dynamic range.
+# A watchdog on a sweep's time. A round takes the background down by about 5 dB, so 14 cover the dynamic
+# range.
 MOST_ROUNDS = 24
-# In log-likelihood. A first sweep goes on while the new rays together are likely to gain more than noise offers,
-# which is about two lone penalties and a little for each known ray, and while the last round did gain.
+# Views that are full trade rays for ever. That shows as rounds, more than a chance one, that lower no
+# background.
+IDLE_ROUNDS = 2
+# In log-likelihood. A first sweep goes on while the new rays together are likely to gain more than noise
+# offers, which is about two lone penalties and a little for each known ray, and while the last round did
+# gain.
 SETTLED, SETTLED_PER_RAY, STALLED_PER_RAY = 20.0, 0.5, 0.15
 # Against a background that holds it, a ray gains less than the burst's length, so a shorter one needs less.
 SHORT_BURST = SETTLED
-# A later sweep takes one round, unless one new ray would gain this much in each burst: z - 1 - ln z for a ray 9 dB
-# over the background. It also takes more if a view's residual has gained a whole dimension's worth of power.
+# A later sweep takes one round, unless one new ray would gain this much in each burst: z - 1 - ln z for a ray
+# 9 dB over the background. It also takes more if a view's residual has gained a whole dimension's worth of
+# power.
 SURPRISE, STEADY_RISE = 6.0, 1.0
-# While nothing changes, the users take turns to be searched for new rays, though all taps are still scanned. Three
-# turns save a third of the scan, and cost up to 0.15 dB of nMSE.
+# While nothing changes, the users take turns to be searched for new rays, though all taps are still scanned.
+# Three turns save a third of the scan, and cost up to 0.15 dB of nMSE.
 TURNS = 3
-# A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there does
-# so with a chance below exp(-12) = 6e-6.
+# A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there
+# does so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
-# In units of the strongest dimension. A stronger ray would show even in the faintest direction that is searched,
-# and a background 6 dB above all that is received is left from before a fall in gain.
+# In units of the strongest dimension. A stronger ray would show even in the faintest direction that is
+# searched, and a background 6 dB above all that is received is left from before a fall in gain.
 STRONGEST_RAY, STRONGEST_BACKGROUND = 1 / FAINTEST, 4.0
-# Limits on the correction of a ray's power for its neighbours: a cancellation to the 5% that the grid misses, or
-# three rays that add up.
+# Limits on the correction of a ray's power for its neighbours: a cancellation to the 5% that the grid misses,
+# or three rays that add up.
 COHERENCE_RANGE = (0.05, 3.0)
-# A ray past the beams' edge, 4 dB down, has an unsure direction. Its fitted power rises as 1 / coverage, so a higher
-# exponent than 1 makes it count for less the further out it is.
+# A ray past the beams' edge, 4 dB down, has an unsure direction. Its fitted power rises as 1 / coverage, so a
+# higher exponent than 1 makes it count for less the further out it is.
 SURE_COVERAGE, UNSURE_EXPONENT = 0.4, 1.5
 # The noise has jumped if the logarithm of its level moves by 1 dB's worth plus this many standard deviations.
 LEVEL_JUMP, JUMP_DEVIATIONS = 0.25, 6.0
@@ -178,9 +186,14 @@ class RayFit:
 
     def _grow(self, step: _Step, shape: Shape) -> _Searched:
         """Search and refit until new rays are not worth a round."""
+        lowest, idle = np.inf, 0
         for rounds in range(1, MOST_ROUNDS + 1):
             searched = self._search(step, shape, np.ones(len(self._turns), bool))
-            if rounds == MOST_ROUNDS or self._settled(rounds, step.posterior.gain, len(searched.snr)):
+            level = self._background.log_determinant
+            is_full = len(searched.snr) >= room(self._live.shape[1], self._length)
+            lowest, idle = min(lowest, level), idle + 1 if is_full and level >= lowest else 0
+            is_spent = rounds == MOST_ROUNDS or idle == IDLE_ROUNDS
+            if is_spent or self._settled(rounds, step.posterior.gain, len(searched.snr)):
                 break
             step = self._refit(shape)
         return searched
@@ -228,7 +241,7 @@ class RayFit:
         return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise)
 
     def _search(self, step: _Step, shape: Shape, searched: np.ndarray) -> _Searched:
-        """Scan the residual, and propose rays: any for the `searched` users, and only surprises for the others."""
+        """Scan the residual, and propose rays: any for the `searched` users, only strong ones for others."""
         posterior, noise = step.posterior, self._background.noise
         _, whiten, is_shaped = self._background.root(step.leakage, shape, self._views)
         residual = posterior.residual

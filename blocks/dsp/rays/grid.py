@@ -11,8 +11,8 @@ from scattermap.blocks.dsp.array.looks import Grid
 STEPS_PER_TAP = 4
 # The same holds for each angle.
 STEPS_PER_BEAMWIDTH = 4
-# By the number of angles that are searched. A small array gets a finer grid, at no more cost than a line of 32
-# antennas or a panel of 6 x 6.
+# By the number of angles that are searched. A small array gets a finer grid, at no more cost than a line of
+# 32 antennas or a panel of 6 x 6.
 FEWEST_DIRECTIONS = {1: 128, 2: 400}
 
 

@@ -5,8 +5,8 @@ Q = Phi^H Sigma^-1 Y and the lower triangle of M = Phi^H Sigma^-1 Phi. Phi has a
 view models, and Sigma is a burst's covariance. A change of one ray's power is a rank-one change of the table.
 
 With s = M_rr and q = Q_r taken without ray r, its power p adds sum |q|^2 p / (1 + p s) - B ln(1 + p s) to the
-log-likelihood of B bursts. This is the fast sparse Bayesian learning of Tipping and Faul (AISTATS 2003), summed
-over the bursts and the views.
+log-likelihood of B bursts. This is the fast sparse Bayesian learning of Tipping and Faul (AISTATS 2003),
+summed over the bursts and the views.
 """
 
 import numpy as np
@@ -136,8 +136,8 @@ def fill(
 ) -> None:
     """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y.
 
-    `gram` (ray, ray) comes as u_i^H u_j for the responses, and its lower triangle leaves as that of Phi^H Phi.
-    `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
+    `gram` (ray, ray) comes as u_i^H u_j for the responses, and its lower triangle leaves as that of Phi^H
+    Phi. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
     """
     size, bursts = matched.shape
     for i in range(size):
@@ -156,7 +156,7 @@ def fill(
 def posterior_means(
     table: np.ndarray, power: np.ndarray, rays: np.ndarray, judges: np.ndarray, evidence: np.ndarray
 ) -> np.ndarray:
-    """(ray, burst) the amplitudes. Where the view `judges`, it adds to the `evidence` of each of its `rays`."""
+    """(ray, burst) the amplitudes. Where the view `judges`, it adds to the `evidence` of its `rays`."""
     bursts = evidence.shape[1]
     means = np.zeros((len(power), bursts), np.complex128)
     for i in range(len(power)):
@@ -175,7 +175,7 @@ def posterior_means(
 def posterior_spread(
     table: np.ndarray, bursts: int, power: np.ndarray, rows: np.ndarray, overlaps: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = the lower triangular S such that A + A^H, for A = U S U^H, is the rays' posterior covariance in a burst.
+    """out = the lower triangular S that makes U (S + S^H) U^H the rays' posterior covariance in a burst.
 
     U has the responses as columns. The amplitudes' posterior covariance is P - P M P, for P = diag(power).
     """

@@ -1,9 +1,9 @@
 """From a ray fit to the angle-delay profile, and the law of its test statistic on noise.
 
-As in CLEAN (Hogbom, Astronomy and Astrophysics Supplement 15, 1974), the profile is the residual's scan with each
-ray put back as a main lobe alone: no sidelobe, and no echo in another pilot. The contrast is its mean over a window
-of directions. On noise that is a quadratic form in Gaussians: a sum of exponentials, whose means are the
-eigenvalues of the matched filters' covariance.
+As in CLEAN (Hogbom, Astronomy and Astrophysics Supplement 15, 1974), the profile is the residual's scan with
+each ray put back as a main lobe alone: no sidelobe, and no echo in another pilot. The contrast is its mean
+over a window of directions. On noise that is a quadratic form in Gaussians: a sum of exponentials, whose
+means are the eigenvalues of the matched filters' covariance.
 """
 
 from typing import NamedTuple, Self
@@ -19,8 +19,8 @@ from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load
 from scattermap.blocks.dsp.rays.search_kernels import PULSE_LOBE
 from scattermap.blocks.dsp.rays.views import Views
 
-# The test averages over about the width of a scattering cluster: the paper's 3 degrees, which are 2.5 beamwidths
-# of its array. A small array's window stops at twice that angle.
+# The test averages over about the width of a scattering cluster: the paper's 3 degrees, which are 2.5
+# beamwidths of its array. A small array's window stops at twice that angle.
 TEST_BEAMWIDTHS = 2.5
 WIDEST_TEST_DEG = 6.0
 # The eigenvalues sum to 1, so those below this move a threshold by less than the saddlepoint's own error.
@@ -63,7 +63,7 @@ class RayPicture:
         """(angle, mode) on noise, one burst's contrast is a sum of exponentials with these means."""
 
     def draw(self, fitted: Fitted, users: np.ndarray, power: np.ndarray, contrast: np.ndarray) -> None:
-        """Fill the `users`' rows of `power` and `contrast` (user, angle, tap). This uses up `fitted.scanned`."""
+        """Fill the `users`' rows of `power` and `contrast` (user, angle, tap). It uses up the scan."""
         scanned, snr = fitted.scanned, fitted.snr
         taps = power.shape[2]
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
@@ -86,7 +86,7 @@ def _restore(
     main_lobes: Neighbourhoods,
     lobe: np.ndarray,
 ) -> None:
-    """Add each ray's main lobe to the whole taps of `ratio`, so that it has its shape after `kept` scales it."""
+    """Add each ray's main lobe to the whole taps of `ratio`, divided by `kept`, which later scales it."""
     for ray in range(len(cells)):
         user, delay, centre = cells[ray, 0], cells[ray, 1], cells[ray, 2]
         for tap in range(max((delay - 1) // STEPS_PER_TAP, 0), min(delay // STEPS_PER_TAP + 1, taps)):
@@ -106,7 +106,7 @@ def _blend(
     users: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[users] = the `window`'s means of the whole taps, times `scale` (direction,) and `factors` (user, tap)."""
+    """out[users] = the `window`'s means on the taps, times `scale` (direction,) and `factors` (user, tap)."""
     taps = out.shape[2]
     row = np.empty(ratio.shape[1], np.float32)
     for angle in range(out.shape[1]):
@@ -151,7 +151,7 @@ def _modes(views: Views, window: Window) -> np.ndarray:
 
 
 def _filters(views: Views, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(direction, polarization, n) one source's matched filters in common coordinates, and where it has any."""
+    """(direction, polarization, n) one source's matched filters in common coordinates, and where they are."""
     scanned = views.scanned[own]
     if len(own) == 1:
         return views.response[own[0]] * scanned[0, :, None, None], scanned[0]

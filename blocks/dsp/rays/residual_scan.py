@@ -4,8 +4,9 @@ For a response u, a unit-norm waveform x and a background C, the statistic is
 
     z = sum |u^H C^-1 R x*|^2 / (its mean on the background alone),
 
-summed over the residual bursts R of the views that are scanned for that direction, and over the polarisations.
-On the background, z is close to the mean of `looks` unit exponentials (Kay, Detection Theory, chapter 13).
+summed over the residual bursts R of the views that are scanned for that direction, and over the
+polarisations. On the background, z is close to the mean of `looks` unit exponentials (Kay, Detection Theory,
+chapter 13).
 """
 
 from typing import NamedTuple
@@ -17,17 +18,17 @@ from scattermap.blocks.dsp.rays.scan_kernels import filter_forms, scan_view
 from scattermap.blocks.dsp.rays.views import Views
 from scattermap.blocks.dsp.rays.waveforms import Waveforms
 
-# A waveform is scanned without its ends that are 25 dB below its peak. A sinc then loses 0.1 dB and is 18 samples
-# long however many subcarriers there are, so the scan's cost is linear in them.
+# A waveform is scanned without its ends that are 25 dB below its peak. A sinc then loses 0.1 dB and is 18
+# samples long however many subcarriers there are, so the scan's cost is linear in them.
 FAINTEST_END = 0.003
-# In a very short burst a ray takes most of the background in its own direction, which does not make it weaker.
-# Its SNR is counted as if the rays left at least this share.
+# In a very short burst a ray takes most of the background in its own direction, which does not make it
+# weaker. Its SNR is counted as if the rays left at least this share.
 SHORT_KEPT = 0.5
 TINY = 1e-20
 
 
 class Whitening(NamedTuple):
-    """Each (view, d, d) complex64. They bring a view's own coordinates, and the residual's, to a white background."""
+    """Each (view, d, d) complex64. They whiten the background, from a view's or the residual's coordinates."""
 
     of_views: np.ndarray
     of_residual: np.ndarray
@@ -37,7 +38,7 @@ class Scanned(NamedTuple):
     ratio: np.ndarray
     """(direction, column) the statistic z. The next scan overwrites it."""
     columns: np.ndarray
-    """(user, half tap) the column of every other step of the delay grid. The whole taps come first, in order."""
+    """(user, half tap) the column of every other step of the delay grid. The whole taps come first."""
     sensitivity: np.ndarray
     """(direction,) what a ray of unit power and unit waveform energy would add to the ratio."""
     looks: np.ndarray

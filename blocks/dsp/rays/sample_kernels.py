@@ -1,7 +1,7 @@
 """The numba kernels that visit every sample of a view.
 
-Samples are planar: float32 (burst, dimension, part, time), where part 0 is real and part 1 imaginary, and time is
-padded with zeros to whole blocks. A waveform is (part, time), and a real one has only part 0.
+Samples are planar: float32 (burst, dimension, part, time), where part 0 is real and part 1 imaginary, and
+time is padded with zeros to whole blocks. A waveform is (part, time), and a real one has only part 0.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
-"""The numba kernels of the residual scan: sum over bursts of |s^H R x*|^2, for every response s and waveform x.
+"""The numba kernels of the residual scan: sum over bursts of |s^H R x*|^2, for responses s and waveforms x.
 
-With q = R x* that is the inner product of the Hermitian matrices s s^H and sum q q^H, so the bursts are visited
-once for each waveform and not for each cell. Such a matrix is packed in d^2 reals: row i d + j is the real part
-of entry (i, j) for j <= i, and the imaginary part for j > i.
+With q = R x* that is the inner product of the Hermitian matrices s s^H and sum q q^H, so the bursts are
+visited once for each waveform and not for each cell. Such a matrix is packed in d^2 reals: row i d + j is the
+real part of entry (i, j) for j <= i, and the imaginary part for j > i.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 @kernel
 def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
-    """out (d^2, column) = the packed sum of q q^H over the first axis of planar `vectors` (n, d, part, column)."""
+    """out (d^2, column) = the packed sum of q q^H over n, for planar `vectors` (n, d, part, column)."""
     count, size, _, columns = vectors.shape
     for c in range(0, columns, BLOCK):
         for i in range(size):
@@ -32,7 +32,7 @@ def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _balance(pairs: np.ndarray) -> None:
-    """Make each pair of planar (2, d, part, column) orthogonal and equally strong, with the same span and total.
+    """Make each pair of planar (2, d, part, column) orthogonal and equally strong, with its span and total.
 
     Otherwise a polarised background leaves nearly all of the weight to the polarisation that it is not in.
     """

@@ -1,8 +1,8 @@
 """Where to try new rays, and the penalty that a ray must add to the log-likelihood: the fit's prior.
 
-A ray alone in n looks with the statistic z raises the log-likelihood by n (z - 1 - ln z) at best. On noise that
-passes a penalty P in about exp(-P) of the cells, so P is the log of the odds against a ray in a cell, as in the
-extended Bayesian information criterion (Chen and Chen, Biometrika 95, 2008).
+A ray alone in n looks with the statistic z raises the log-likelihood by n (z - 1 - ln z) at best. On noise
+that passes a penalty P in about exp(-P) of the cells, so P is the log of the odds against a ray in a cell, as
+in the extended Bayesian information criterion (Chen and Chen, Biometrika 95, 2008).
 """
 
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
 from scattermap.blocks.dsp.rays.views import Views
 
-# Noise passes this in 1 independent cell of 8,000: in two of the default system's 70 beamwidths x 32 taps x 8 users.
+# Noise passes this in 1 independent cell of 8,000: in two of the default system's 70 beamwidths x 32 taps x 8
+# users.
 LONE_PENALTY = 9.0
 # Paths come in clusters, and one of 3 beamwidths x 5 taps has about e^3 cells.
 CLUSTER_PENALTY = 3.0
@@ -22,16 +23,18 @@ CLUSTER_PENALTY = 3.0
 SURE_EVIDENCE = LONE_PENALTY + CLUSTER_PENALTY
 # Where the background is 6 dB over the noise, paths surely remain, and any ray counts as part of a cluster.
 UNEXPLAINED = 4.0
-# With fewer looks than the default sweep's five, a ray gives less evidence until its neighbours are found too.
+# With fewer looks than the default sweep's five, a ray gives less evidence until its neighbours are found
+# too.
 FEW_LOOKS = 5
 # Hysteresis: a known ray's penalty is lower than a new one's, so that it does not come and go.
 KEEP_SHARE = 0.7
 # The most of a cell's background that a known ray is taken to absorb. The scan is lifted by 15 dB at most.
 MOST_ABSORBED = 0.97
-# The new rays that a view tries in a round: from the scan, between delays and between directions. Together they
-# take under half of the 80 rays that it has room for by default.
+# The new rays that a view tries in a round: from the scan, between delays and between directions. Together
+# they take under half of the 80 rays that it has room for by default.
 PEAKS_IN_A_VIEW, DELAYS_IN_A_VIEW, GAPS_IN_A_VIEW = 18, 8, 8
-# A ray that is 1/8 tap or beamwidth off misses 5% of a path, which from this SNR on is as strong as the noise.
+# A ray that is 1/8 tap or beamwidth off misses 5% of a path, which from this SNR on is as strong as the
+# noise.
 REFINED_SNR = 20.0
 
 

@@ -1,4 +1,7 @@
-"""The numba kernels that look for new rays. `cells` are (ray, 3) as `Rays.cells`, and distances are in beamwidths."""
+"""The numba kernels that look for new rays, by the criterion in `search`.
+
+`cells` are (ray, 3) as `Rays.cells`, and distances are in beamwidths.
+"""
 
 import numpy as np
 
@@ -50,7 +53,7 @@ def cluster_counts(cells: np.ndarray, sure: np.ndarray, places: np.ndarray, peri
 def _is_peak(
     ratio: np.ndarray, columns: np.ndarray, absorbed: np.ndarray, adjacent: Neighbourhoods, g: int, half: int
 ) -> bool:
-    """Only the root of what was absorbed is made up for: all of it would favour cells that say nothing new."""
+    """Only the root of what was absorbed is made up for: all of it would favour a known ray's own cell."""
     own = TIE * ratio[g, columns[half]] ** 2
     for entry in range(adjacent.starts[g], adjacent.starts[g + 1]):
         h = adjacent.members[entry]
@@ -154,7 +157,7 @@ def _nearest_at(cells: np.ndarray, ray: int, shift: int, places: np.ndarray, per
 def between_delays(
     cells: np.ndarray, snr: np.ndarray, least_snr: float, places: np.ndarray, period: float
 ) -> np.ndarray:
-    """(candidate, 4) the free delays between a strong ray and a neighbour of the same user, and that ray's SNR.
+    """(candidate, 4) the free delays between a strong ray and a neighbour of its user, with its SNR.
 
     Two rays stand in for one between them, so the scan sees little there, but only to -20 dB or worse. What
     they leave is the same in every burst, and would be taken for other users' pilots.

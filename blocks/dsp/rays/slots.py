@@ -1,9 +1,9 @@
 """The parts of a burst that are fitted apart from each other.
 
-The sounding's slots share no sample. Within an OFDM slot, each cyclic shift has a window of delays, and reaches
-the others only with the tails of its pulses. Those are smooth, so a few vectors span them for every delay.
-Projecting these out of a window (zero forcing) leaves that user alone in it. The fit costs the cube of its rays,
-so four users apart cost a sixteenth of what they cost together.
+The sounding's slots share no sample. Within an OFDM slot, each cyclic shift has a window of delays, and
+reaches the others only with the tails of its pulses. Those are smooth, so a few vectors span them for every
+delay. Projecting these out of a window (zero forcing) leaves that user alone in it. The fit costs the cube of
+its rays, so four users apart cost a sixteenth of what they cost together.
 """
 
 from typing import NamedTuple

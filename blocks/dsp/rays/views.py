@@ -17,8 +17,8 @@ from scattermap.blocks.dsp.rays.directions import Directions, places_of
 
 # A view's dimensions. The scan costs their square, and a second angle or polarisation needs twice as many.
 LINE_VIEW_SIZE, VIEW_SIZE = 8, 16
-# n beams hold 99.7% of each direction over n - 2.6 beamwidths of a line (8 cover 5.4), and 90% over a square of
-# sqrt(n) - 1.25 on a panel.
+# n beams hold 99.7% of each direction over n - 2.6 beamwidths of a line (8 cover 5.4), and 90% over a square
+# of sqrt(n) - 1.25 on a panel.
 MARGIN_BEAMWIDTHS = {1: 2.6, 2: 1.25}
 # All sub-sectors together see past the sector, down to this gain. It lifts float32's rounding to -70 dB.
 LEAST_GAIN = 3e-4

@@ -31,7 +31,7 @@ def raised_cosine(times):
 
 
 def still_room(rng, antennas, strongest_db, length=32, taps=32):
-    """Three of four users, each with a direct path and an echo, as one burst (antenna, time) without noise."""
+    """Three of four users, each with a direct path and an echo, as one noiseless burst (antenna, time)."""
     chips = rng.choice([-1.0, 1.0], (4, taps - 1 + length))
     sizes = {"antennas": antennas, "chains": antennas, "first_angle_deg": -60, "sector_deg": 120}
     system = System(users=4, taps=taps, burst_length=length, fast_length=length, pilots=chips, **sizes)
@@ -123,6 +123,15 @@ def test_noise_is_marked_at_the_stated_rate_on_a_panel(array):
     found, ever = tracked(system, *noise(rng, 3, bursts, 16, 32), role="search", false_alarm=0.02)
     # The 16 x 32 pilots have 32 dimensions, so one map's rate scatters by some 15%.
     assert not any(ever) and found.mask.mean() == pytest.approx(0.02, rel=0.5)
+
+
+@pytest.mark.parametrize("snr_db", [50, 200])
+def test_strong_polarised_paths_do_not_hide_in_the_background(snr_db):
+    rng, system = np.random.default_rng(7), System(array="panel:2x4x2", chains=4, users=3, taps=8)
+    paths = system.steering(np.array([-20.0, 35.0]))[:, :, None] * system.training(32)[[0, 1], [1, 5], None]
+    samples = np.tensordot(noise(rng, 5, 2), paths, 1) + 10 ** (-snr_db / 20) * noise(rng, 5, 16, 32)
+    found, ever = tracked(system, samples)
+    assert ever == [True, True, False] and found.power.min() >= 0
 
 
 def test_a_strong_cyclic_shift_makes_no_user_of_its_silent_neighbours():

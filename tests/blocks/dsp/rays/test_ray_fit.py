@@ -95,8 +95,8 @@ def test_steps_reach_the_maximum_and_a_penalty_drops_the_absent_rays():
         power = problem.refit(power, penalty=8.0).power
     np.testing.assert_array_equal(power > 0, (np.arange(11) % 3 > 0) & problem.model.included.any(axis=0))
     for ray in np.flatnonzero(power):
-        for factor in (0.8, 1.25):
-            moved = power * np.where(np.arange(11) == ray, factor, 1)
+        for change in (0.8, 1.25):
+            moved = power * np.where(np.arange(11) == ray, change, 1)
             assert problem.likelihoods(moved).sum() < problem.likelihoods(power).sum()
 
 
