@@ -150,7 +150,7 @@ def _reach(array: Array, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
     elif array.is_measured:
         first, last = array.azimuths_deg[[0, -1]]  # type: ignore[attr-defined]
     else:
-        is_behind = abs(wrapped(grid.first_deg + grid.sector_deg / 2 - facing)) > 90
+        is_behind = bool(abs(wrapped(grid.first_deg + grid.sector_deg / 2 - facing)) > 90)
         first, last = facing - 90 + 180 * is_behind, facing + 90 + 180 * is_behind
     if array.is_measured:
         low, high = array.elevations_deg[[0, -1]]  # type: ignore[attr-defined]

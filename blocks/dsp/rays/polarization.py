@@ -29,9 +29,9 @@ def best_mixes(
     for view, (start, stop) in enumerate(pairwise(ends.tolist())):
         if stop > start:
             matched[start:stop] = correlate(residual[view], filters[start:stop], table, rows[start:stop])
-    matched = matched.reshape(len(seen), 2, residual.shape[1])
+    pairs = matched.reshape(len(seen), 2, residual.shape[1])
     outputs, gram = np.zeros((2, len(rays.user), 2, 2), complex)
-    np.add.at(outputs, ray_of, matched @ adjoint(matched))
+    np.add.at(outputs, ray_of, pairs @ adjoint(pairs))
     np.add.at(gram, ray_of, seen.conj() @ seen.swapaxes(1, 2))
     # A polarisation that the views barely see is not searched, any more than such a direction.
     gram += FAINTEST * np.einsum("rii->r", gram)[:, None, None] * np.eye(2)

@@ -28,7 +28,7 @@ TINY = 1e-20
 
 
 class Whitening(NamedTuple):
-    """Each (view, d, d) complex64. They whiten the background, from a view's or the residual's coordinates."""
+    """Each (view, d, d) complex64. They whiten the background, in a view's axes or the residual's."""
 
     of_views: np.ndarray
     of_residual: np.ndarray

@@ -69,7 +69,7 @@ def _passes(ratio: np.ndarray, row: int, first: int, last: int, level: float) ->
     count = np.int32(0)
     for column in range(first, last + 1):
         count += np.int32(item(ratio, (row, column)) > level)
-    return count > 0
+    return bool(count > 0)
 
 
 @kernel
@@ -100,8 +100,8 @@ def peaks(
     is_touched = np.zeros(directions, np.bool_)
     found, count = np.empty((256, 4)), 0
     for user in range(len(columns)):
-        for g in np.flatnonzero(is_touched):
-            absorbed[g], taken[g], is_touched[g] = 0, 0, False
+        for row in np.flatnonzero(is_touched):
+            absorbed[row], taken[row], is_touched[row] = 0, 0, False
         for ray in range(len(known)):
             if known[ray, 0] == user:
                 delay, centre = known[ray, 1], known[ray, 2]

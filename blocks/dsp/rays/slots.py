@@ -67,13 +67,13 @@ def _apart(users: np.ndarray, start: int, waveforms: list[np.ndarray]) -> list[S
             for other, each in enumerate(waveforms)
             if other != row
         ]
-        tails = np.concatenate([part for each in others for part in (each.real, each.imag)], dtype=float)
+        tails = np.concatenate([half for each in others for half in (each.real, each.imag)], dtype=float)
         values, vectors = np.linalg.eigh(tails.T @ tails)
         nulled = vectors[:, values > TAIL_LEFT].T
         if len(nulled) >= MOST_NULLED * len(times):
             return None
-        own = waveforms[row][:, times]
-        own = Waveforms.of((own - own @ nulled.T @ nulled)[None])._replace(length=len(times) - len(nulled))
+        part = waveforms[row][:, times]
+        own = Waveforms.of((part - part @ nulled.T @ nulled)[None])._replace(length=len(times) - len(nulled))
         padded = np.pad(nulled, ((0, 0), (0, own.table.shape[3] - len(times)))).astype(np.float32)
         found.append(Slot(users[row : row + 1], start + times, padded, own))
     return found
