@@ -22,13 +22,6 @@ class PeakCovariances(Block):
         spectrum = frame.power[users, :, taps] * frame.mask[users, :, taps]
         peak = spectrum.argmax(axis=1)
         response = system.steering(system.angles_deg[peak], system.elevations_deg[peak])
-        # A covariance is the Toeplitz matrix of `lags` plus F F^H. Factors F serve any array.
-        factors = response * np.sqrt(spectrum.max(axis=1, keepdims=True))
-        return Covariances(
-            **frame.stamp,
-            index=index,
-            lags=np.zeros_like(factors),
-            factors=factors[:, :, None],
-            spectrum=spectrum,
-            noise_power=frame.noise_power,
-        )
+        # Each covariance is F F^H, for F (antenna, rank).
+        factors = (response * np.sqrt(spectrum.max(axis=1, keepdims=True)))[:, :, None]
+        return Covariances.of_factors(index, factors, spectrum, frame.noise_power, **frame.stamp)

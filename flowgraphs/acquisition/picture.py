@@ -19,6 +19,8 @@ FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # More than these would hide one another at the figure's size.
 MOST_LABELS, MOST_BEAMS, MOST_WARNINGS = 96, 16, 3
 LABEL_POINTS = 8
+# A shorter scale would make noise look like paths.
+LEAST_RANGE_DB = 15
 
 
 class Picture(Figure):
@@ -69,20 +71,23 @@ def draw(keys: Keys, truth: Truth | None, path: Path | None) -> Figure:
     return figure
 
 
-def _shade(axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, float]) -> Any:
-    peak = max(levels.max(), 0)
-    limits: dict[str, Any] = {"vmin": peak - RANGE_DB, "vmax": peak, "extent": extent}
-    return axes.imshow(
+def _shade(axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, float]) -> None:
+    """White up to the median, which is the noise wherever the paths are few."""
+    floor = max(float(np.median(levels)), levels.max() - RANGE_DB)
+    limits: dict[str, Any] = {
+        "vmin": floor,
+        "vmax": max(levels.max(), floor + LEAST_RANGE_DB),
+        "extent": extent,
+    }
+    image = axes.imshow(
         levels, "Greys", aspect="auto", origin="lower", interpolation="nearest", alpha=0.22, **limits
     )
+    axes.figure.colorbar(image, ax=axes, pad=0.01, label="profile over noise (dB)")
 
 
 def _draw_delays(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, truth: Truth | None) -> None:
     first, taps = keys["first_delay"], levels.shape[1]
-    image = _shade(
-        axes, levels[raster.index].max(axis=0).T, (*raster.azimuths, first - 0.5, first + taps - 0.5)
-    )
-    axes.figure.colorbar(image, ax=axes, pad=0.01, label="profile over noise, strongest user (dB)")
+    _shade(axes, levels[raster.index].max(axis=0).T, (*raster.azimuths, first - 0.5, first + taps - 0.5))
     axes.set(ylabel="delay (taps)", xlabel="azimuth (degrees)" if raster.view == "compass" else "")
     axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     shown = [np.zeros(1)]

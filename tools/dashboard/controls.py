@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, TypedDict, Union, get_args, get_orig
 from pydantic.fields import FieldInfo
 
 from scattermap.blocks import InputError
+from scattermap.blocks.core.setting_values import json_safe
 from scattermap.flowgraphs import Chain, Change
-from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 
 _LEADING_WORDS = ("snr_db", "false_", "threshold", "pace")
 

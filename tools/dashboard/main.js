@@ -94,7 +94,7 @@ function drawHeader({ title, system, totals, found, graph, ended, error }) {
     ["users found", found ? `${found.length} of ${system.users}` : "–"],
     ["sweeps a second", rate.toFixed(1)],
     ["sweeps", totals.sweeps.toLocaleString("en")],
-    ["dropped", totals.dropped.toLocaleString("en"), totals.dropped],
+    ["dropped", totals.losses === "unknown" ? "unknown" : totals.dropped.toLocaleString("en"), totals.dropped],
     ["restarts", totals.restarts, totals.restarts],
     ["run time", clock(totals.seconds)],
   ];

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from scattermap.blocks import Beams, Paths, Profile, SparsityMap, Symbols, Truth
+from scattermap.blocks.core.setting_values import json_safe
 from scattermap.flowgraphs import Chain
 from scattermap.flowgraphs.acquisition.raster import Raster
 from scattermap.flowgraphs.engine.graph.plan import Plan
 from scattermap.flowgraphs.engine.supervision.collector import AnyFrame
-from scattermap.flowgraphs.engine.supervision.monitor import json_safe
 from scattermap.tools.dashboard import controls, drawings, paths
 from scattermap.tools.dashboard.scores import ScoreHistory
 from scattermap.tools.dashboard.tracks import Tracks
@@ -18,7 +18,7 @@ MOST_USERS = 16
 MOST_EVENTS = 64
 MOST_WARNINGS = 8
 
-_TOTALS = ("sweeps", "sweeps_per_s", "seconds", "dropped", "restarts", "informed")
+_TOTALS = ("sweeps", "sweeps_per_s", "seconds", "dropped", "losses", "restarts", "informed")
 _BLOCK_FIGURES = ("type", "rate", "frames_per_s", "sweeps", "load", "queue", "dropped", "restarts", "starved")
 
 
