@@ -36,7 +36,7 @@ class PulseSettings(Settings):
 
 class TimingSettings(PulseSettings):
     max_offset: float = param(
-        0.02, "The largest carrier offset that is searched for", unit="cycles/chip", ge=0, le=0.1
+        0.05, "The largest carrier offset that is searched for", unit="cycles/chip", ge=0, le=0.1
     )
     first_tap: int = param(0, "The tap on which the earliest path is put", ge=0)
 

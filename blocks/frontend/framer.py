@@ -244,11 +244,19 @@ class Framer(Block):
                 f"the radio is clipping, on {len(clipped)} of {self.system.antennas} channels (the first is "
                 f"{clipped[0]}, from 0), so weak paths may be false; turn its gain down",
             )
+        if synchronizer.out_of_range and synchronizer.lock:
+            self._warn("range", f"a user is left out: {self._out_of_range(*synchronizer.out_of_range)}")
         quiet = int(synchronizer.quiet / self.params.oversampling)
         if quiet > WARN_AFTER_CHIPS:
             self._warn("silence", f"no pilots in the last {quiet} chips: {self._cause()}")
         else:
             self._warned.discard("silence")
+
+    def _out_of_range(self, user: int, offset: float) -> str:
+        return (
+            f"user {user} (from 0) has a carrier offset of about {offset:+.2f} cycles a chip, beyond "
+            f"framer.max_offset ({self.params.max_offset:g}); raise that, or retune the transmitter"
+        )
 
     def _warn(self, doubt: str, message: str) -> None:
         if doubt not in self._warned:
@@ -267,6 +275,8 @@ class Framer(Block):
         length = self._synchronizer.signal.length
         if self.counters["bursts"]:
             return "have the users stopped sending?"
+        if self._synchronizer.out_of_range:
+            return self._out_of_range(*self._synchronizer.out_of_range)
         if self.counters["spoilt"]:
             return "another network's packets, or the ends of the stream, hid every burst"
         if self._next_index < length * self.params.oversampling:

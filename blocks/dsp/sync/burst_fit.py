@@ -182,14 +182,28 @@ class ClockFit:
         return self._step(self._slopes, self._fit.level)
 
     @cached_property
-    def offset_step(self) -> Step:
-        """In cycles a chip, from the turn within each burst: the channel may change between them."""
-        fit, signal = self._fit, self._fit.signal
+    def _ramps(self) -> np.ndarray:
+        """(path, sample) an atom's slope in the carrier offset, over the atom."""
+        signal = self._fit.signal
         chips = (np.arange(signal.width) - signal.lead) / signal.sampling.oversampling
-        ramps = 2j * np.pi * (chips - signal.extents[self.clock.user].mean(axis=1, keepdims=True))
+        centres = signal.extents[self.clock.user].mean(axis=1, keepdims=True)
+        return (2j * np.pi * (chips - centres)).astype(np.complex64)
+
+    @cached_property
+    def _coupling(self) -> np.ndarray:
+        """(path,) the delay that looks most like a unit of carrier offset. It is large for a chirp."""
+        atoms, slopes = self.atoms[0], self._slopes[0]
+        slopes = slopes - atoms * (np.vecdot(atoms, slopes) / np.vecdot(atoms, atoms))[:, None]
+        return np.vecdot(slopes, atoms * self._ramps).real / (np.vecdot(slopes, slopes).real + 1e-30)
+
+    @cached_property
+    def offset_step(self) -> Step:
+        """In cycles a chip, from the turn within each burst that no change of delay explains."""
+        fit, slopes = self._fit, self.atoms * self._ramps
+        slopes -= self._coupling[:, None] * self._slopes
         # What is left of a signal that repeats errs the same way in every burst, and does not average out.
         repeating = np.maximum(fit.level - _LEVEL_SPREAD * fit.floor, 0)
-        return self._step(self.atoms * ramps.astype(np.complex64), fit.level + len(self.shares) * repeating)
+        return self._step(slopes, fit.level + len(self.shares) * repeating)
 
     def refined(self, with_delays: bool) -> tuple[Clock, float]:
         """The clock after one step, and the misfit that this removes from a burst, over the noise."""
@@ -201,6 +215,8 @@ class ClockFit:
         if not signal.sampling.filtered:
             return replace(clock, offset=offset), gain
         step, delay = self.delay_step, clock.delay
+        coupled = self._coupling * (offset.value - clock.offset.value)
+        step = step._replace(pull=step.pull - step.curvature @ coupled)
         late, precision = step.common()
         late = np.clip(late, -_DELAY_STEP, _DELAY_STEP)
         times, line = timing.smoothed(clock.times + late, precision, clock.earlier_line)

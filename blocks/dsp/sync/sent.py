@@ -15,7 +15,8 @@ from scattermap.blocks.dsp.sync.sampling import Sampling
 # at the band's edge B of 0.675 cycles a chip and a fifth of that on average.
 _TABLE_PHASES = 64
 # Carrier offsets are tried this many cycles a pilot apart. One between two of them loses 1.1 dB.
-_OFFSET_STEP = 0.55
+# A chirp matches again at every whole cycle, and needs a finer step for the smallest offset to win.
+_OFFSET_STEP, _CHIRP_STEP = 0.55, 0.2
 # The correlation from which two pilots count as one sequence, sent at different times.
 _TWIN_CORRELATION = 0.8
 # Not one that somebody would draw real pilots from, which would then be decoys too.
@@ -28,7 +29,7 @@ class Signal:
     """(user, chip) one whole burst."""
     taps: int
     sampling: Sampling = field(default_factory=Sampling)
-    max_offset: float = 0.02
+    max_offset: float = 0.05
     first_tap: int = 0
 
     def __post_init__(self) -> None:
@@ -57,10 +58,16 @@ class Signal:
         return int(np.diff(self.extents).max())
 
     @cached_property
-    def offsets(self) -> np.ndarray:
+    def _has_chirps(self) -> bool:
+        """Whether some pilot that is turned by one cycle still matches itself, at another delay."""
+        turned = self.codes * np.exp(2j * np.pi * np.arange(self.length) / self.duration)
+        spectra = fft.fft(self.codes, 2 * self.length).conj() * fft.fft(turned, 2 * self.length)
+        return bool(np.abs(fft.ifft(spectra)).max() > _TWIN_CORRELATION)
+
+    def offsets_up_to(self, limit: float) -> np.ndarray:
         """The carrier offsets that a search tries, in cycles a chip."""
-        steps = ceil(self.max_offset * self.duration / _OFFSET_STEP - 0.5)
-        return np.arange(-steps, steps + 1) * self.max_offset / (steps + 0.5)
+        steps = ceil(limit * self.duration / (_CHIRP_STEP if self._has_chirps else _OFFSET_STEP) - 0.5)
+        return np.arange(-steps, steps + 1) * limit / (steps + 0.5)
 
     @cached_property
     def signs(self) -> np.ndarray:

@@ -22,8 +22,11 @@ from scattermap.blocks.dsp.sync.timing import Estimate
 _USER_EVIDENCE, _CLOCK_EXCESS = 3.0, 3.0
 # A chirp that is shifted in frequency looks delayed, so a search's score is divided by 1 + this much for
 # each cycle that its offset turns in a pilot.
-_OFFSET_PENALTY = 0.1
+_OFFSET_PENALTY = 0.3
 _MOST_GROWTH, _MOST_FAILURES = 16, 2
+# A user beyond the searched offsets is looked for in this many burst lengths, up to this offset. Its match
+# must be that share of the largest possible, and one that chance reaches in 1e-11 of the cells.
+_LOOKED_AT, _FARTHEST_OFFSET, _CLEAR_SHARE, _CLEAR_MATCH = 4, 0.25, 0.4, 25.0
 # An image is removed if it is ten deviations from none and leaves more than a tenth of a beam's noise.
 _IMAGE_DEVIATIONS, _LEAST_IMAGE = 10.0, 0.1
 
@@ -182,15 +185,18 @@ class Survey:
         if not users:
             return None
         matcher = self.stretch.matcher(self.fit.residual, self._beams)
-        scores = np.zeros((signal.users, len(signal.offsets)))
+        offsets = signal.offsets_up_to(signal.max_offset)
+        scores = np.zeros((signal.users, len(offsets)))
         heights = np.zeros((signal.users, matcher.positions), np.float32)
         for user in users:
-            for index, offset in enumerate(signal.offsets):
+            for index, offset in enumerate(offsets):
                 height = matcher.heights(user, offset)
-                scores[user, index] = height.sum() / (1 + _OFFSET_PENALTY * signal.duration * abs(offset))
+                scores[user, index] = height.sum()
                 np.maximum(heights[user], height, out=heights[user])
-        user, index = (int(each) for each in np.unravel_index(scores.argmax(), scores.shape))
-        starts = burst_search.guess(matcher, user, signal.offsets[index])
+        scores /= 1 + _OFFSET_PENALTY * signal.duration * np.abs(offsets)
+        user, index = divmod(int(scores.argmax()), len(offsets))
+        offset = float(offsets[index])
+        starts = burst_search.guess(matcher, user, offset)
         if not len(starts):
             return None
         if twins := signal.twins(user):
@@ -202,7 +208,29 @@ class Survey:
                 return self._seed()
             user, starts = turn, starts - steps * lags[turn]
         times = self.stretch.zero + starts / steps
-        return Clock(np.array([user]), np.zeros(1), times, Estimate(float(signal.offsets[index])))
+        return Clock(np.array([user]), np.zeros(1), times, Estimate(offset))
+
+    def out_of_range(self) -> tuple[int, float] | None:
+        """A user whom the residual clearly holds, but beyond `max_offset`, and about its offset."""
+        signal, stretch = self.signal, self.stretch
+        known = {user for clock in self.fit.clocks for user in clock.users}
+        users = [user for user in range(signal.users) if known.isdisjoint({user, *signal.twins(user)})]
+        residual = self.fit.residual[stretch.inner][: _LOOKED_AT * signal.width]
+        if not users or len(residual) < signal.width:
+            return None
+        power = np.mean(np.abs(residual[:, : stretch.channels]) ** 2, axis=0)
+        if power.max() < 2 * power.min():
+            return None
+        loudest = np.argsort(-power)[:2]
+        matcher, offsets = stretch.matcher(residual, loudest), signal.offsets_up_to(_FARTHEST_OFFSET)
+        tried = (
+            (float(matcher.match(np.arange(len(loudest)), user, offset).max()), user, offset)
+            for user in users
+            for offset in offsets.tolist()
+        )
+        match, user, offset = max(tried)
+        clear = match > max(_CLEAR_SHARE * signal.duration, _CLEAR_MATCH)
+        return (user, offset) if clear and abs(offset) > signal.max_offset else None
 
     def _whose_turn(
         self, starts: np.ndarray, lags: dict[int, int], company: np.ndarray, must_join: bool

@@ -52,6 +52,8 @@ class Synchronizer:
         """For each user, the chip of the stream at the origin of its first burst."""
         self.clipped = np.zeros(channels)
         """(channel,) the share of the samples that had clipped, at the last survey."""
+        self.out_of_range: tuple[int, float] | None = None
+        """A user who was seen beyond `max_offset`, and its offset."""
         self.quiet = 0
         """Samples searched since the last burst."""
         self._longest_quiet = self._bursts_until_survey = 0
@@ -201,6 +203,8 @@ class Synchronizer:
             stretch = self._stretch(count, None)
             survey = Survey(stretch, stretch.fit([]))
             fit = survey.discover()
+        if not lock or len(fit.parts) != len(lock.clocks) or self._bursts_until_survey > 0:
+            self.out_of_range = survey.out_of_range()
         if not fit.parts:
             return (stretch, fit) if cannot_grow else None
         bursts = min(np.count_nonzero(part.clean) for part in fit.parts)

@@ -70,6 +70,12 @@ def test_pulses_timing_and_carrier_offset_are_undone(oversampling, offset, late)
     assert error_db(bursts, stream.bursts) < -33
 
 
+@pytest.mark.parametrize("offset", [0.0045, -0.006])
+def test_a_chirps_offset_is_not_taken_for_a_delay(offset):
+    stream = make_stream(spaced(20, (2, 30)), 30, 2, offset * 63 / 39, pilots="zadoff-chu")
+    assert np.abs(framed(stream, oversampling=2)[0] - stream.positions).max() < 0.6
+
+
 CHUNKED = make_stream(spaced(50, (0, 20)) + 0.3, oversampling=2, offset=0.003)
 
 

@@ -93,6 +93,15 @@ def test_a_clock_error_alone_sets_a_user_apart():
     assert len(set(report.clock[:3])) > 1 and np.abs(report.clock_ppm[:3] - room.ppm).max() < 6.5
 
 
+def test_a_user_beyond_the_searched_offsets_is_named(caplog):
+    room = make_room(2, free=FREE, bursts=15)
+    sizes = np.sort(np.abs(room.offsets))
+    assert sizes[2] - sizes[1] > 0.015
+    report = framed(room.system, chunked(room.samples, 3000), oversampling=2, max_offset=sizes[1])[1]
+    assert report.found.sum() == 2
+    assert f"user {np.abs(room.offsets).argmax()} (from 0) has a carrier offset" in caplog.text
+
+
 def test_retimed_noise_is_white_so_that_no_pilot_gains_at_any_delay():
     room = make_room(5, free=FREE, bursts=150)
     left = true_fit(room, framed_room(room)[0])[1].reshape(-1, 32)
