@@ -39,6 +39,13 @@ class Impairments:
         rng = np.random.default_rng([system.seed, 1])
         self._dc_phases, self._image_phases = phasors(rng.random((2, system.antennas)))
 
+    @property
+    def power(self) -> float:
+        """Of the tone and a packet together, at one antenna."""
+        levels = (self._settings.tone_db, self._settings.packets_db)
+        total = sum(10 ** (level / 10) for level in levels if level is not None)
+        return total * self._user_power / self._system.antennas
+
     def _arriving(self, waveform: np.ndarray, level_db: float, angle_deg: float) -> np.ndarray:
         amplitude = np.sqrt(self._user_power * 10 ** (level_db / 10))
         return np.outer(waveform, amplitude * self._system.steering(angle_deg)).astype(np.complex64)

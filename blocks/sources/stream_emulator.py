@@ -191,7 +191,7 @@ class StreamEmulator(emulator.Emulator):
         for index in self._chunks(low, high):
             times = (index - params.beacon_samples) / self._rate
             samples = self._impairments.on_air(self._users_at(times), times, sent.rng)
-            yield self._digitized(samples, power, index[0], sent.rng)
+            yield self._digitized(samples, power + self._impairments.power, index[0], sent.rng)
 
     def _chunks(self, low: int, high: int) -> Iterator[np.ndarray]:
         size = _CHUNK_VALUES // self.system.antennas

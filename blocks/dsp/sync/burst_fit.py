@@ -111,6 +111,14 @@ class ClockFit:
         """(path,) the energy of each atom that the clock's other atoms cannot imitate."""
         return 1 / np.diag(self._projection[1]).real
 
+    def explained_at(self, times: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(time,) the energy of `signal`, over the noise, that a burst at each of `times` would explain."""
+        fit, clock = self._fit, self.clock
+        atoms, _, first = fit.signal.atoms(clock.user, clock.delay, times - fit.zero, clock.offset.value)
+        matches = kernels.correlate(atoms.reshape(first.size, -1), first.ravel(), weights, signal)
+        matches = matches.reshape(*first.shape, -1)
+        return np.sum((matches.conj() * (self._projection[1] @ matches)).real / fit.level, axis=(1, 2))
+
     @property
     def orthonormalizer(self) -> np.ndarray:
         """(path, path) mixes the paths' waveforms, behind the matched filter, into orthonormal ones."""
@@ -149,7 +157,7 @@ class ClockFit:
 
     @property
     def energies(self) -> np.ndarray:
-        """(burst, path) of the gains over their noise, in the path's beams. Noise gives `real_share`'s sum."""
+        """(burst, path) |g|² over its noise, in the path's beams. Noise gives `real_share`'s sum."""
         weights = self.real_share * self.information[:, None] / self._fit.level
         return np.einsum("jpb,pb->jp", self._squares, weights) * self.shares
 

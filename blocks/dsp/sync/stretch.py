@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from scattermap.blocks.dsp.sync import burst_search, timing
+from scattermap.blocks.dsp.sync import burst_search, echoes, timing
 from scattermap.blocks.dsp.sync.burst_fit import ClockFit, Fit, power_of
 from scattermap.blocks.dsp.sync.burst_search import Matcher, Template
 from scattermap.blocks.dsp.sync.lock import Clock, FrontEnd
@@ -226,7 +226,26 @@ class Stretch:
             if clocks[index].power > _DOMINANT * weakest and len(found[index].times):
                 alone = Fit(self.signal, [found[index]], signal, self.weights, self.zero, self.channels)
                 signal = alone.residual
-        return self.settle(found), float(likeness.min())
+        fit = self.settle(found)
+        if len(fit.parts) > 1:
+            # A faded burst hides under the other clocks' until they are taken out.
+            again = [self.found_again(part.clock, fit.with_only(part), part.clock) for part in fit.parts]
+            fit = fit if again == fit.clocks else self.settle(again)
+        return self.realigned(fit), float(likeness.min())
+
+    def realigned(self, fit: Fit) -> Fit:
+        clocks = [echoes.realigned(fit, part, self._received) for part in fit.parts]
+        return fit if clocks == fit.clocks else self.settle(clocks)
+
+    def found_again(self, model: Clock, signal: np.ndarray, clock: Clock) -> Clock:
+        """`model` with the bursts that its template finds in `signal`; or `clock`, if they are its own."""
+        times, old = self.find(model, signal)[0].times, clock.times
+        nearest = old[np.abs(times[:, None] - old).argmin(axis=1)]
+        times = np.where(np.abs(times - nearest) < 0.5, nearest, times)
+        # A search that shares few bursts with the last one has found something else.
+        shared = np.count_nonzero(np.abs(times - nearest) <= self.signal.taps)
+        same = np.array_equal(times, old) or 2 * shared <= min(len(times), len(old))
+        return clock if same else replace(model, times=times)
 
     def templates(self, fit: Fit) -> list[Clock]:
         """The clocks of `fit`, ready for `follow`."""

@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from scattermap.blocks.dsp.sync import burst_search, grouping, path_search
-from scattermap.blocks.dsp.sync.burst_fit import ClockFit, Fit
+from scattermap.blocks.dsp.sync import burst_search, echoes, grouping, path_search
+from scattermap.blocks.dsp.sync.burst_fit import Fit
 from scattermap.blocks.dsp.sync.lock import Clock
 from scattermap.blocks.dsp.sync.path_search import Evidence
 from scattermap.blocks.dsp.sync.stretch import Stretch
@@ -29,23 +29,6 @@ _MOST_GROWTH, _MOST_FAILURES = 16, 2
 _LOOKED_AT, _FARTHEST_OFFSET, _CLEAR_SHARE, _CLEAR_MATCH = 4, 0.25, 0.4, 25.0
 # An image is removed if it is ten deviations from none and leaves more than a tenth of a beam's noise.
 _IMAGE_DEVIATIONS, _LEAST_IMAGE = 10.0, 0.1
-
-
-def _alike_bursts(part: ClockFit) -> Clock | None:
-    """`part`'s clock with only the paths of its fullest burst and the bursts like it, if others differ.
-
-    A search on one fading user may time some bursts by an echo. The fit then has every path twice, each
-    copy in some of the bursts, and its own template would confirm the mistake.
-    """
-    energies, chance = part.energies[part.clean], part.chance(1)
-    mean = energies.mean(axis=0)
-    # A Rayleigh path is this far below its mean in 2% of the bursts.
-    present, clear = energies > np.maximum(0.02 * mean, chance), mean > 10 * chance
-    if not np.any(clear & (present.mean(axis=0) < 0.8)):
-        return None
-    kept = present[np.sum(present * clear, axis=1).argmax()]
-    times = part.clock.times[part.clean][~np.any(present & clear & ~kept, axis=1)]
-    return replace(part.clock.keeping(kept), times=times)
 
 
 class Survey:
@@ -94,6 +77,10 @@ class Survey:
 
     def conclude(self) -> Fit:
         """Settle who shares a clock and where the delays count from. The fit's clocks can be followed."""
+        steady = [echoes.steady(part) for part in self.fit.parts]
+        if not all(each.all() for each in steady):
+            self._settle([clock.keeping(each) for clock, each in zip(self.fit.clocks, steady, strict=True)])
+        self.fit = self.stretch.realigned(self.fit)
         self._group()
         clocks = []
         for clock, share in zip(self.fit.clocks, self._shares(), strict=True):
@@ -163,15 +150,9 @@ class Survey:
         clocks = []
         for part in self.fit.parts:
             signal = self.fit.with_only(part)
-            model = self.stretch.fit([alike]).parts[0] if (alike := _alike_bursts(part)) else part
+            model = self.stretch.fit([alike]).parts[0] if (alike := echoes.alike_bursts(part)) else part
             ready = replace(model.clock, template=self.stretch.template(model, signal))
-            times, old = self.stretch.find(ready, signal)[0].times, part.clock.times
-            nearest = old[np.abs(times[:, None] - old).argmin(axis=1)]
-            times = np.where(np.abs(times - nearest) < 0.5, nearest, times)
-            # A search that shares few bursts with the last one has found something else.
-            shared = np.count_nonzero(np.abs(times - nearest) <= self.signal.taps)
-            same = np.array_equal(times, old) or 2 * shared <= min(len(times), len(old))
-            clocks.append(part.clock if same else replace(model.clock, times=times))
+            clocks.append(self.stretch.found_again(ready, signal, part.clock))
         if clocks == self.fit.clocks:
             return False
         self._settle(clocks)

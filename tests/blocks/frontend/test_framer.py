@@ -45,6 +45,13 @@ def test_a_weak_earliest_user_sets_the_origin():
     assert framed(stream)[0].tolist() == stream.positions.tolist()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fading_users_echo_is_not_taken_for_its_first_path(seed):
+    paths = [(0, 0, 10.0), (0, 3, 22.0)]
+    stream = make_stream(spaced(40, (20, 60)), 25, paths=paths, seed=seed, antennas=2, chains=1)
+    assert np.isin(framed(stream)[0], stream.positions).sum() >= 38
+
+
 def test_first_tap_leaves_room_before_the_earliest_path():
     stream = make_stream(spaced(15), paths=[(0, 3, 0.0), (1, 6, 20.0)])
     assert (framed(stream)[0] - stream.positions).tolist() == [3] * 15
