@@ -139,7 +139,9 @@ class RayFit:
         step = self._forget_what_changed(self._refit(Shape.MEASURED))
         self._turns += 1
         if len(self._window.counts) > 1 and step.rise < STEADY_RISE:
-            searched = self._search(step, Shape.MEASURED, self._turns % TURNS == 0)
+            # While the memory fills, each sweep brings weaker rays within reach.
+            due = (self._turns % TURNS == 0) | (len(self._window.counts) < memory)
+            searched = self._search(step, Shape.MEASURED, due)
             if self._proposal.gains.max(initial=0) < self._surprise:
                 return self._result(searched)
         # What is unexplained at the end is interference, and spreading it would hide the paths beside it.
