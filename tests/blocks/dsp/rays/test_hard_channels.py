@@ -178,4 +178,4 @@ def test_behind_another_scanner_the_tracker_follows_false_alarm_and_says_what_it
 
 def test_an_array_with_too_many_directions_is_refused_before_any_work():
     with pytest.raises(InputError, match="past the limit"):
-        RayScanner(System(array="panel:64x64", users=1, taps=1))
+        RayScanner(System(array="panel:64x64", angles=1024, users=1, taps=1))

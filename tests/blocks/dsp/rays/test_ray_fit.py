@@ -115,6 +115,9 @@ def test_the_scan_is_the_matched_filter(real, shared, array):
     scanned = scan(planar(residual), whitening(whiten), kept, 1.0, np.ones(3, bool))
 
     seen = np.einsum("vij,vgpj->vgpi", whiten, views.response) * views.scanned[..., None, None]
+    # A direction's polarisations are made orthogonal and equally strong.
+    strength = np.sqrt(np.mean(np.sum(np.abs(seen) ** 2, axis=3), axis=2))
+    seen = np.linalg.qr(seen.swapaxes(2, 3))[0].swapaxes(2, 3) * strength[..., None, None]
     unit = (waveforms / np.linalg.norm(waveforms, axis=2, keepdims=True))[:, ::2]
     outputs = np.einsum("vgpi,vbit,kdt->vbpgkd", seen.conj(), residual, unit.conj(), optimize=True)
     expected = (
