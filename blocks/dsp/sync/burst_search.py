@@ -150,6 +150,8 @@ def find(
     `lenient` judges bursts by the best ones here, for when some of the template's users may have left.
     `twins` has the offsets of users who send one sequence in turn. A burst lies where all of them show.
     """
+    if not len(template.beam):
+        return np.empty(0), 0.0
     score = _Score(matcher.cells(template, offset), template)
     if twins:
         heights = [matcher.heights(user, own) for user, own in twins.items()]

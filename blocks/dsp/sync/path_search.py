@@ -25,6 +25,8 @@ _TOGETHER = 0.3
 _NEAREST = 0.2
 # Paths may take this share of the chips that a burst covers.
 _MOST_LOAD = 0.6
+# The likeness of the even and the odd chips is 1 for a path without noise, and 0 for a code at twice its rate.
+_EVENNESS = 0.45
 
 
 def loudest(power: np.ndarray) -> np.ndarray:
@@ -34,6 +36,26 @@ def loudest(power: np.ndarray) -> np.ndarray:
         around = np.sort([np.roll(power, shift) for shift in range(-8, 9)], axis=0)[4]
         power = power / np.maximum(around, 1e-30) * np.minimum(power / np.median(power), 2)
     return np.sort(np.argsort(-power, kind="stable")[:_MOST_BEAMS])
+
+
+def is_even(fit: Fit, part: ClockFit) -> bool:
+    """Whether the strongest path is the same in its pilot's even and odd chips.
+
+    A shift-register code that is read at twice its rate matches itself, but in every other chip only.
+    """
+    signal, clock, path = fit.signal, part.clock, int(part.path_power.argmax())
+    starts = (clock.times - fit.zero + clock.delay[path]) * signal.sampling.oversampling
+    code, gains = signal.codes[clock.user[path]], part.gains[:, path, None]
+    turn = np.exp(
+        -2j * np.pi * clock.offset.value * (clock.delay[path] + (signal.length - 1) / 2 - signal.middle)
+    )
+    left = signal.sampling.chips(
+        fit.residual * fit.weights[:, None], starts, signal.length, clock.offset.value
+    )
+    alone = (turn * left + gains * code[:, None])[part.clean] * code.conj()[:, None] * part.real_share[path]
+    even, odd = alone[:, ::2].sum(axis=1), alone[:, 1::2].sum(axis=1)
+    balance = np.linalg.norm(code[::2]) * np.linalg.norm(code[1::2])
+    return bool(np.vdot(even, odd).real >= balance * _EVENNESS * np.vdot([even, odd], [even, odd]).real)
 
 
 class Evidence:

@@ -28,6 +28,8 @@ _SETTLED, _MOST_STEPS, _STEPS_WHEN_FORETOLD = 2.0, 8, 4
 _DOMINANT = 8.0
 # Cells are kept until their matches add up to this, twenty times what noise reaches.
 _AMPLE_MATCH, _FEWEST_CELLS = 300.0, 6
+# Bursts that score less than this share of the usual are not the ones that were learnt.
+LEAST_LIKENESS = 0.6
 
 
 class Stretch:
@@ -196,6 +198,16 @@ class Stretch:
         twins = {user: other.offset.value for other in others for user in alike.intersection(other.users)}
         twins |= dict.fromkeys(clock.users if twins else (), clock.offset.value)
         starts, likeness = burst_search.find(matcher, template, clock.offset.value, lenient, twins)
+        if lenient and len(clock.users) > 1:
+            # Where most users have left, the bursts are those of any one who stays.
+            for user in clock.users:
+                own = template.take(template.user == user)
+                more, share = burst_search.find(matcher, own, clock.offset.value, False, twins)
+                apart = (
+                    np.abs(more[:, None] - starts, dtype=float).min(axis=1, initial=np.inf) / matcher.steps
+                )
+                new = more[apart >= self.signal.length - 2] if share > LEAST_LIKENESS else more[:0]
+                starts = np.sort(np.append(starts, new))
         times = self.zero + starts / matcher.steps
         if self.signal.sampling.filtered:
             times = timing.predicted(times, clock.earlier_line)

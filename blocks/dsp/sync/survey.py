@@ -68,7 +68,9 @@ class Survey:
             user = seed.users[0]
             self._settle([*(clock.keeping(clock.user != user) for clock in self.fit.clocks), seed])
             self._grow()
-            if self._find_again():
+            for _ in range(2):
+                if not self._find_again():
+                    break
                 self._grow()
             if self._of_users().get(user, 0) < _USER_EVIDENCE:
                 self._failed.add(user)
@@ -237,14 +239,15 @@ class Survey:
         """Give up the users and the clocks that chance could have made."""
         while True:
             clocks = []
-            for evidence in self._evidence:
+            for part, evidence in zip(self.fit.parts, self._evidence, strict=True):
                 clock, values = evidence.clock, evidence.of_users()
                 # A sequence that others send is matched by their distortion too, which decoys are not.
                 least = {
                     user: _USER_EVIDENCE + _CLOCK_EXCESS * bool(self.signal.twins(user)) for user in values
                 }
                 real = [user for user, value in values.items() if value >= least[user]]
-                if sum(values[user] - _USER_EVIDENCE for user in real) >= _CLOCK_EXCESS:
+                excess = sum(values[user] - _USER_EVIDENCE for user in real)
+                if excess >= _CLOCK_EXCESS and path_search.is_even(self.fit, part):
                     clocks.append(clock if real == clock.users else clock.keeping(np.isin(clock.user, real)))
             if clocks == self.fit.clocks:
                 return

@@ -15,7 +15,7 @@ from scattermap.blocks.dsp.sync.cutting import Cut, cut
 from scattermap.blocks.dsp.sync.lock import FrontEnd, Lock
 from scattermap.blocks.dsp.sync.sampling import Backlog
 from scattermap.blocks.dsp.sync.sent import Signal
-from scattermap.blocks.dsp.sync.stretch import Stretch
+from scattermap.blocks.dsp.sync.stretch import LEAST_LIKENESS, Stretch
 from scattermap.blocks.dsp.sync.survey import Survey
 from scattermap.blocks.dsp.sync.timing import median
 
@@ -27,9 +27,8 @@ _USUAL_VALUES, _MOST_VALUES = 2**19, 2**23
 _ENOUGH_BURSTS = 12
 # Bursts between two surveys of a stream that does not seem to change. Each doubles the wait, up to the last.
 _SURVEY_AFTER, _LONGEST_WAIT = 500, 4000
-# A survey is also due if the bursts score less than this share of the usual, or the residual grows by this
-# factor, or its loud share by that factor and one sample in a hundred.
-_LEAST_LIKENESS, _MORE_RESIDUAL = 0.6, 1.5
+# A survey is also due if the residual grows by this factor, or its loud share by that and one in a hundred.
+_MORE_RESIDUAL = 1.5
 _CLIPPING_SAMPLES = 8192
 
 
@@ -184,7 +183,7 @@ class Synchronizer:
             stretch = self._stretch(count, lock.front_end)
         fit, likeness = stretch.follow(lock.clocks)
         if fit.parts:
-            usual = likeness > _LEAST_LIKENESS and is_calm()
+            usual = likeness > LEAST_LIKENESS and is_calm()
         else:
             pause = count + self.quiet < 2 * self._longest_quiet
             usual = pause and not stretch.follow(lock.clocks, lenient=True)[0].parts
