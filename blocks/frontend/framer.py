@@ -98,6 +98,7 @@ class Framer(Block):
         self._part = 0
         self._held: deque[tuple[float, np.ndarray, np.ndarray]] = deque()
         self._last_position: float | None = None
+        self._surveyed = False
 
     def close(self) -> None:
         if self._newest:
@@ -139,7 +140,12 @@ class Framer(Block):
         if not newest.working:
             if cuts:
                 self._skip_all_but(self._sweep_bursts - 1)
+            # A survey is slow, so its bursts are old. But a stream that needs one every time is not held up.
+            stale = bool(cuts and self._synchronizer.counts["surveys"]) and not self._surveyed
+            self._surveyed = stale if cuts else self._surveyed
             self._take(cuts)
+            if stale and newest.has_stretch:
+                self._skip_all_but(0)
             if wanted and len(self._held) >= self._sweep_bursts:
                 if newest.has_stretch or cuts:
                     self._skip_all_but(self._sweep_bursts)

@@ -21,7 +21,7 @@ from scattermap.blocks.dsp.sync.timing import median
 
 # Stretches, in burst lengths. They begin short, so that the first bursts come soon, and lengthen as the lock
 # holds, which is faster. One that is learnt from grows until it holds enough bursts.
-_SHORTEST, _USUAL, _LONGEST, _GROWTH = 32, 128, 512, 4
+_SHORTEST, _USUAL, _LONGEST, _GROWTH = 32, 256, 512, 4
 # Samples times channels in a stretch: as a rule, and at most.
 _USUAL_VALUES, _MOST_VALUES = 2**19, 2**23
 _ENOUGH_BURSTS = 12
@@ -137,8 +137,9 @@ class Synchronizer:
             self._spacing = min(int(slowest) // 2, self._longest // 4)
         self._position += count
         self._backlog.forget(self._position - self._margin - self._shortest)
-        usual = self._shortest if self._skipping else min(max(2 * count, self._shortest), self._usual)
-        self._count = usual if self.lock else self._longest
+        so_far = min(max(self._position - self._run_start, self._shortest), self._usual)
+        short = self._skipping or self._bursts_until_survey <= 0
+        self._count = self._longest if not self.lock else self._shortest if short else so_far
 
     def _cut(self, stretch: Stretch, fit: Fit, count: int) -> Iterator[Cut]:
         """The stretch's own bursts that are whole and new."""
