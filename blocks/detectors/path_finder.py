@@ -23,6 +23,8 @@ SEEDS_PER_USER = 4
 # counted and not timed, so that a seed fixes which sweeps get a table.
 COST_A_SWEEP = 3e6
 FEWEST_BETWEEN = 16
+# Those of the paper's system. Larger sweeps come more slowly, by about the square root from `live` to `nr`.
+USUAL_SAMPLES = 20_000
 
 
 class PathFinder(Joining):
@@ -83,7 +85,8 @@ class PathFinder(Joining):
         if every == 0 or sweep < self._next_due:
             return None
         paths = self._table()
-        every = every or max(round(self._cost / COST_A_SWEEP), FEWEST_BETWEEN)
+        allowed = COST_A_SWEEP * max(frames["sweep"].samples.size / USUAL_SAMPLES, 1) ** 0.5
+        every = every or max(round(self._cost / allowed), FEWEST_BETWEEN)
         self._next_due = sweep + every
         return paths
 

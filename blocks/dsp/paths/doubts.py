@@ -18,6 +18,8 @@ _PROBE_SPAN = 0.1
 _SAME_DELAY = 0.7
 # A probe is judged if its signal is this many times the noise of all antennas together.
 _LEAST_SNR = 2.0
+# The densest channel tried, TR 38.901 UMi on 100 antennas at 40 dB, left 0.15 of the signal unfitted.
+_MOST_LEFT = 0.6
 
 _SWAPPED = (
     "the samples match the conjugates of the pilots, so the users and angles are wrong: "
@@ -48,6 +50,10 @@ _MISWIRED = (
     "the angles cannot be trusted: the array looks miswired, since its paths are plane waves only with the "
     "channels in another order; try source.channel_order=[{}], or its reverse if the angles come out mirrored"
 )
+_UNEXPLAINED = (
+    "most of the signal is no user's path, so paths may be missing or false: there may be more users than "
+    "the pilots can separate, an interferer, the wrong pilots, or an uncalibrated array"
+)
 _UNCALIBRATED = (
     "the angles cannot be trusted: the array looks uncalibrated, since its paths are not plane waves. "
     "Calibrate it, or renew a stale calibration. Other causes are channels in another order "
@@ -67,13 +73,20 @@ def gather(
         found["pilots"] = _ALIKE.format(*pairs[0], more)
     elif pilot_checks.is_overloaded(fit, np.unique(rows.user), noise_power):
         found["pilots"] = _OVERLOADED.format(proposer.model.length)
-    if antennas is None:
-        return found
-    if share := wiring_checks.clipped_share(antennas):
+    if antennas is not None and (share := wiring_checks.clipped_share(antennas)):
         found["clipping"] = _CLIPPED.format(share)
-    if len(rows.user) and antennas.shape[1] > 1:
+    if antennas is not None and len(rows.user) and antennas.shape[1] > 1:
         found |= _of_array(proposer, rows, antennas, min(noise_power, float(np.median(fit.noise))))
+    if not found and len(rows.user) and _is_unexplained(fit, noise_power):
+        found["unexplained"] = _UNEXPLAINED
     return found
+
+
+def _is_unexplained(fit: Fit, noise_power: float) -> bool:
+    """Whether the rays of all users leave most of a signal that is well above the noise."""
+    noise = noise_power * sum(each.residual.size for each in fit.parts)
+    total = sum(squared(each.part.samples).sum() for each in fit.parts)
+    return bool(sum(each.left for each in fit.parts) - noise > max(_MOST_LEFT * (total - noise), 2 * noise))
 
 
 def _of_array(proposer: Proposer, rows: Rows, samples: np.ndarray, noise: float) -> dict[str, str]:

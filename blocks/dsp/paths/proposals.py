@@ -197,7 +197,8 @@ class Proposer:
             # The residual is measured off the peak's own grid point, hence the margin.
             errors = np.minimum(_LEAK_MARGIN * left, self.array_error * fit.by_ray(fit.prior))
             worthy &= received > np.max(squared(temporal.conj() @ fit.temporal[0].T) * errors, axis=1)
-        worthy &= received > _LEAK_MARGIN * squared(temporal.conj() @ leaks[1].T) @ leaks[0]
+        leaking = squared(temporal.conj() @ leaks[1].T) * leaks[0]
+        worthy &= received > np.maximum(_LEAK_MARGIN * leaking.max(axis=1, initial=0), leaking.sum(axis=1))
         order = np.flatnonzero(worthy)[np.argsort(-(received * self._preference(peaks.place))[worthy])]
         spatial, temporal = spatial[order], temporal[order]
         count = len(order)

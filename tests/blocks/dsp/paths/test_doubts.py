@@ -25,10 +25,11 @@ def dead(samples, rng):
         (lambda samples, rng: samples[:, [2, 3, 0, 1, 6, 7, 4, 5]], "source.channel_order=[2,3,0,1,6,7,4,5]"),
         (lambda samples, rng: 1j * samples.conj(), "source.swap_iq"),
         (lambda samples, rng: samples.real.clip(-12, 12) + 1j * samples.imag.clip(-12, 12), "clipped"),
+        (lambda samples, rng: samples + 40 * gaussian(rng, 10, 1, 63), "an interferer"),
         (late, "antenna 5 (from 0) is 1 chip late"),
         (dead, "antenna 2 (from 0) is dead"),
     ],
-    ids=["phases", "order", "iq", "clipping", "late", "dead"],
+    ids=["phases", "order", "iq", "clipping", "interferer", "late", "dead"],
 )
 def test_a_fault_gets_one_warning_that_names_it(spoil, words, caplog):
     rng = np.random.default_rng(0)
