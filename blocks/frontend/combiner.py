@@ -79,7 +79,13 @@ class Combiner(Block):
     def _share(self, frame: Bursts) -> Sweep:
         combined = self._search.reshape(-1, self.system.antennas) @ frame.samples
         by_burst = combined.reshape(len(combined), -1, self.system.chains, combined.shape[2])
-        return Sweep(**frame.stamp, samples=by_burst.swapaxes(0, 1), shared=True, rolloff=frame.rolloff)
+        return Sweep(
+            **frame.stamp,
+            samples=by_burst.swapaxes(0, 1),
+            shared=True,
+            rolloff=frame.rolloff,
+            heard=frame.heard,
+        )
 
     def _gather(self, frame: Bursts) -> Sweep | None:
         count, spare = divmod(len(frame.samples), self.system.search_bursts)
@@ -96,7 +102,7 @@ class Combiner(Block):
             if frame.first_subsector:
                 return None
         samples = weights[:, None] @ frame.samples.reshape(count, -1, *frame.samples.shape[1:])
-        self._parts.append(Sweep(**frame.stamp, samples=samples, rolloff=frame.rolloff))
+        self._parts.append(Sweep(**frame.stamp, samples=samples, rolloff=frame.rolloff, heard=frame.heard))
         if gathered + count < len(self._search):
             return None
         parts, self._parts = self._parts, []

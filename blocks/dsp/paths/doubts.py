@@ -9,6 +9,7 @@ from scattermap.blocks.dsp.paths.calibration_checks import PlaneWaves, Probe
 from scattermap.blocks.dsp.paths.likelihood import Fit
 from scattermap.blocks.dsp.paths.model import DELAY, RayModel, squared
 from scattermap.blocks.dsp.paths.proposals import Proposer
+from scattermap.blocks.dsp.paths.residuals import is_foreign
 from scattermap.blocks.dsp.paths.table import Rows
 
 # The checks of the array use the strongest paths: at most this many, each within 10 dB of its user's first.
@@ -71,7 +72,7 @@ def gather(
     if pairs := pilot_checks.alike_users(proposer, rows):
         more = f", nor {len(pairs) - 1} more pairs" if len(pairs) > 1 else ""
         found["pilots"] = _ALIKE.format(*pairs[0], more)
-    elif pilot_checks.is_overloaded(fit, np.unique(rows.user), noise_power):
+    elif not is_foreign(fit).any() and pilot_checks.is_overloaded(fit, np.unique(rows.user), noise_power):
         found["pilots"] = _OVERLOADED.format(proposer.model.length)
     if antennas is not None and (share := wiring_checks.clipped_share(antennas)):
         found["clipping"] = _CLIPPED.format(share)
@@ -84,9 +85,11 @@ def gather(
 
 def _is_unexplained(fit: Fit, noise_power: float) -> bool:
     """Whether the rays of all users leave most of a signal that is well above the noise."""
+    foreign = is_foreign(fit)
     noise = noise_power * sum(each.residual.size for each in fit.parts)
     total = sum(squared(each.part.samples).sum() for each in fit.parts)
-    return bool(sum(each.left for each in fit.parts) - noise > max(_MOST_LEFT * (total - noise), 2 * noise))
+    left = sum(squared(each.part.samples - each.signal(~foreign[each.members])).sum() for each in fit.parts)
+    return bool(left - noise > max(_MOST_LEFT * (total - noise), 2 * noise))
 
 
 def _of_array(proposer: Proposer, rows: Rows, samples: np.ndarray, noise: float) -> dict[str, str]:

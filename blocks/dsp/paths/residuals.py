@@ -19,6 +19,10 @@ from scattermap.blocks.dsp.paths.model import squared
 # What a ray leaves unfitted is at least this far below it.
 _FAR_STRONGER = 10.0
 _MOST_SUSPECTS = 16
+# Within 0.04 beamwidths. A room seldom gives two users three paths each from one such direction.
+_SAME_DIRECTION, _LEAST_OF_A_USER = 0.995, 3
+# Of a burst's samples. A tone or noise took 0.5 to 1 ray for each.
+_BUNDLE_SHARE, _LEAST_BUNDLE = 0.2, 8
 
 
 class Surroundings(NamedTuple):
@@ -70,6 +74,24 @@ def surroundings(fit: Fit) -> Surroundings:
         if bursts > 1:
             around.spread[rays, : len(fit.axes) - 1] = _scatter(each, home, background).T
     return around
+
+
+def is_foreign(fit: Fit) -> np.ndarray:
+    """(ray,) True for those that only imitate a signal with no pilot, such as an interferer or phase noise.
+
+    The fit builds such a signal from many waveforms of several users, all from one and the same direction.
+    """
+    rays = fit.rays
+    responses = fit.model.responses(rays.place)[:, 0]
+    bundles = squared(responses.conj() @ responses.T) > _SAME_DIRECTION
+    fewest = max(min(len(each.residual) for each in fit.parts) * _BUNDLE_SHARE, _LEAST_BUNDLE)
+    foreign = np.zeros(len(rays.user), bool)
+    if fit.model.array.antennas > 2:
+        for bundle in bundles[bundles.sum(axis=1) >= fewest]:
+            counts = np.bincount(rays.user[bundle])
+            if np.sum(counts >= _LEAST_OF_A_USER) > 1:
+                foreign |= bundle & (rays.energy < _FAR_STRONGER * np.median(rays.energy[bundle]))
+    return foreign
 
 
 def _mismatch(fit: PartFit, home: np.ndarray) -> np.ndarray:

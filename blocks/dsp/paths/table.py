@@ -16,7 +16,7 @@ from scattermap.blocks.dsp.array.geometry import wrapped
 from scattermap.blocks.dsp.paths.clusters import cluster_labels
 from scattermap.blocks.dsp.paths.likelihood import Fit
 from scattermap.blocks.dsp.paths.model import AZIMUTH, DELAY, offsets, squared
-from scattermap.blocks.dsp.paths.residuals import Surroundings, surroundings
+from scattermap.blocks.dsp.paths.residuals import Surroundings, is_foreign, surroundings
 
 MAX_ROWS_PER_USER = 12
 # A ray is specular if it has this many times the energy of any other in its cluster...
@@ -103,7 +103,8 @@ def _is_listed(
 ) -> np.ndarray:
     energy = member * fit.rays.energy
     lead = energy.argmax(axis=1)
-    listed = listing.wanted[rows.user] & (fit.coverage[lead] >= _LEAST_COVERAGE) & ~around.echo[lead]
+    listed = listing.wanted[rows.user] & (fit.coverage[lead] >= _LEAST_COVERAGE)
+    listed &= ~(around.echo | is_foreign(fit))[lead]
     strongest = np.zeros(len(listing.wanted))
     np.maximum.at(strongest, rows.user[listed], rows.power[listed])
     share = rows.power / np.maximum(strongest[rows.user], 1e-300)

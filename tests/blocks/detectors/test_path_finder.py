@@ -101,6 +101,14 @@ def test_only_found_users_are_listed_and_noise_or_silence_gives_no_row():
         assert not len(table.user) and not table.explained and not table.warnings
 
 
+def test_an_interferer_is_no_users_path():
+    rng, system = np.random.default_rng(0), bench()
+    paths = [(0, -20, 2.3, 25), (0, 35, 6.1, 19), (1, 14, 3.6, 25)]
+    table = table_of(system, received(rng, system, paths, 10)[0] + 10 * gaussian(rng, 10, 1, 63), range(2))
+    assert_lists(table, paths)
+    assert table.explained == pytest.approx(712 / 1512, abs=0.08)
+
+
 def tables_of(graph, sweeps):
     frames = []
     run(graph, sweeps, in_process=True, on_frame=lambda _, frame: frames.append(frame))
