@@ -47,6 +47,7 @@ def draw_paths(rng, amplitude):
 def make_room(
     seed,
     free=(),
+    starts=None,
     levels_db=(0, 0, 0),
     tone_db=None,
     packets_db=None,
@@ -71,7 +72,8 @@ def make_room(
     """
     rng, users = np.random.default_rng(seed), len(levels_db)
     pilots = rng.choice([-1.0, 1.0], (users + 1, LENGTH)) if pilots is None else pilots
-    starts = rng.uniform(0, PERIOD, users) * ("starts" in free)
+    drawn = rng.uniform(0, PERIOD, users) * ("starts" in free)
+    starts = drawn if starts is None else np.array(starts, float)
     offsets = rng.uniform(-0.05, 0.05, users) * ("offsets" in free)
     ppm = rng.uniform(-20, 20, users) * ("ppm" in free)
     unit = np.sqrt(10 ** (snr_db / 10) / antennas)

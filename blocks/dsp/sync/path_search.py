@@ -64,7 +64,8 @@ class Evidence:
     def __init__(self, fit: Fit, part: ClockFit, beams: np.ndarray) -> None:
         self._signal, self.clock, self._part = fit.signal, part.clock, part
         signal, clock, steps = fit.signal, part.clock, fit.signal.sampling.steps
-        delays = self._delays()
+        centres, reach = self._centres()
+        delays = np.arange(centres.min() - reach, centres.max() + reach + 1)
         chips = np.arange(delays[0], delays[-1] + signal.length)
         usable = np.flatnonzero(part.clean)
         bursts = usable[np.unique(np.linspace(0, len(usable) - 1, _MOST_BURSTS).astype(int))]
@@ -97,6 +98,7 @@ class Evidence:
         self._grid = delays[0] + np.arange(steps * len(delays)) / steps
         self._candidates = np.zeros((signal.users, len(self._grid)))
         self._candidates[users] = np.array(evidence[: len(users)]) / chance
+        self._candidates *= np.abs(self._grid - centres[:, None]) <= reach
         nearest = np.clip(np.round(clock.delay - delays[0]).astype(int), 0, len(delays) - 1)
         level = np.array(
             [levels[users.index(user)][:, at] for user, at in zip(clock.user, nearest, strict=True)]
@@ -108,14 +110,16 @@ class Evidence:
     def _length(self, matches: np.ndarray, axis: int) -> np.ndarray:
         return np.linalg.norm(np.maximum(matches - self._dead_zone, 0), axis=axis)
 
-    def _delays(self) -> np.ndarray:
-        """The whole delays at which a path could share a window of taps with the strong ones."""
-        signal, power = self._signal, self._part.path_power
-        strong = self.clock.delay[power >= 0.1 * power.max()]
-        middle = round((strong.min() + strong.max()) / 2)
+    def _centres(self) -> tuple[np.ndarray, int]:
+        """(user,) the whole delay around which each user's paths are sought, and how far on either side."""
+        signal, clock, power = self._signal, self.clock, self._part.path_power
+        strong = clock.delay[power >= 0.1 * power.max()]
+        centres = np.full(signal.users, round((strong.min() + strong.max()) / 2))
+        for user in clock.users:
+            centres[user] = round(clock.delay[np.argmax(np.where(clock.user == user, power, -1))])
         # A wider range would take a back-to-back neighbour's paths for this burst's.
-        reach = min(signal.taps + 2, (signal.length - 1) // 2)
-        return np.arange(middle - reach, middle + reach + 1)
+        spacing = max(np.diff(clock.times).min(initial=4 * signal.taps + 8), signal.length)
+        return centres, min(signal.taps + 2, int(spacing - 1) // 2)
 
     def of_users(self) -> dict[int, float]:
         """The evidence of each user's clearest path."""

@@ -83,7 +83,10 @@ class Survey:
         if not all(each.all() for each in steady):
             self._settle([clock.keeping(each) for clock, each in zip(self.fit.clocks, steady, strict=True)])
         self.fit = self.stretch.realigned(self.fit)
+        before = len(self.fit.parts)
         self._group()
+        if len(self.fit.parts) > before:
+            self._grow()
         clocks = []
         for clock, share in zip(self.fit.clocks, self._shares(), strict=True):
             origin = grouping.origin(self.signal, clock.delay, share, clock.has_origin)

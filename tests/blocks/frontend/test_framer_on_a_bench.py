@@ -85,6 +85,14 @@ def test_users_on_one_clock_keep_their_common_origin_and_lose_the_interference(r
     assert_only_paths_and_noise(room, bursts, shared=True)
 
 
+@pytest.mark.parametrize("late", [31, 35, 38])
+def test_a_start_near_the_end_of_the_taps_loses_no_path(late):
+    room = make_room(11, starts=[0, late], levels_db=(0, 0), bursts=15)
+    bursts, report, _ = framed_room(room)
+    assert report.clock.tolist() == [0, 1, -1]
+    assert_only_paths_and_noise(room, bursts)
+
+
 def test_a_clock_error_alone_sets_a_user_apart():
     room = make_room(3, free=["ppm"])
     assert np.ptp(room.ppm) > 15
