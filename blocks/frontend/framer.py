@@ -147,7 +147,7 @@ class Framer(Block):
             if stale and newest.has_stretch:
                 self._skip_all_but(0)
             if wanted and len(self._held) >= self._sweep_bursts:
-                if newest.has_stretch or cuts:
+                if newest.has_stretch:
                     self._skip_all_but(self._sweep_bursts)
                 frames = self._deal(self._sweep_bursts)
         self._idle_since = time.monotonic()

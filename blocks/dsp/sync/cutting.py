@@ -25,6 +25,8 @@ _DISTORTION = 0.01
 _MOST_HIT = 0.3
 # W amplifies no part of the residual by more than the inverse root of this.
 _LEAST_RESIDUAL = 0.05
+# Errors in the gains are harmless up to this share of the weakest clock's strongest path, which is -15 dB.
+_HARMLESS = 0.03
 
 
 class Cut(NamedTuple):
@@ -84,10 +86,12 @@ def _whitener(fit: Fit, bursts: list[int], outputs: list[np.ndarray], start: flo
     return (_root(wanted, 0.5, 0) @ _root(left, -0.5, _LEAST_RESIDUAL)).astype(np.complex64)
 
 
-def _levelled(residual: np.ndarray, channels: int) -> np.ndarray:
+def _levelled(residual: np.ndarray, channels: int, most: float) -> np.ndarray:
     """`residual` (burst, time, beam), brought down to the noise in the directions in which it is loud.
 
     That is other users' data or distortion. It is out of step with the re-timed pilots, and only misleads.
+    A direction with more than the power `most` is left as it is. It has spoilt the gains too, and without
+    the residual to show for it, their errors would pass for paths.
     """
     flat = residual.reshape(-1, residual.shape[2])[:, :channels].astype(complex)
     if len(flat) < 4 * channels:
@@ -97,6 +101,7 @@ def _levelled(residual: np.ndarray, channels: int) -> np.ndarray:
     spread = np.sqrt(channels / len(flat))
     noise = max(values[channels // 4] / (1 - spread), 1e-12 * values[-1], 1e-60)
     loud = values > 2 * noise * (1 + spread) ** 2
+    loud &= values < most * len(flat)
     if not loud.any():
         return residual
     taken = flat @ (vectors[:, loud] * (1 - np.sqrt(noise / values[loud]))) @ vectors[:, loud].conj().T
@@ -142,8 +147,8 @@ def cut(stretch: Stretch, fit: Fit, owned: np.ndarray) -> Cut:
         middle = len(owned) // 2
         whitener = _whitener(fit, [each[middle] for each in partners], outputs, starts[middle])
         left = sampling.chips(residual, starts, len(chips), first.clock.offset.value)
-        beams = np.zeros_like(left)
-        beams[~spoilt] = whitener @ _levelled(left[~spoilt], fit.channels)
+        beams, weakest = np.zeros_like(left), min(part.path_power.max() for part in fit.parts)
+        beams[~spoilt] = whitener @ _levelled(left[~spoilt], fit.channels, _HARMLESS * weakest)
         for part, bursts, output in zip(fit.parts, partners, outputs, strict=True):
             beams += output.T @ (part.gains[bursts] * (bursts >= 0)[:, None, None])
         samples = stretch.at_channels(beams)

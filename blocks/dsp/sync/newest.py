@@ -25,13 +25,16 @@ class Newest:
         self._pool = ThreadPoolExecutor(1, "framer")
         self._job: Future[list[Cut]] | None = None
         self._began = time.monotonic()
-        self.restart(first)
+        self._backlog = Backlog(channels, first)
+        self._given: int | None = None
+        """The sample up to which the synchronizer has had this run."""
 
     def restart(self, first: int) -> None:
         """Begin an unbroken run at the sample `first`."""
-        self._backlog = Backlog(self._channels, first)
-        self._given: int | None = None
-        """The sample up to which the synchronizer has had this run."""
+        # Gaps may come so often that no run holds a whole stretch.
+        if self.overdue and not self.working and self._backlog.end > self._backlog.first:
+            self.begin(final=True)
+        self._backlog, self._given = Backlog(self._channels, first), None
 
     def append(self, samples: np.ndarray) -> None:
         self._backlog.append(samples)
@@ -61,7 +64,9 @@ class Newest:
 
         def work() -> list[Cut]:
             if not unbroken:
-                synchronizer.restart(first, timed=given is not None, skipping=True)
+                synchronizer.restart(
+                    first, timed=given is not None, skipping=len(samples) >= synchronizer.needed
+                )
             return [*synchronizer.push(samples), *(synchronizer.flush() if final else ())]
 
         self._job, self._given, self._began = self._pool.submit(work), backlog.end, time.monotonic()

@@ -9,6 +9,7 @@ from streams import chunked, textbook_pulse
 
 from scattermap.blocks import Bursts, Samples, System
 from scattermap.blocks.core.frames.transmitters import Transmitters
+from scattermap.blocks.dsp.sync import newest
 from scattermap.blocks.frontend.framer import Framer
 from scattermap.flowgraphs import acquire
 
@@ -126,6 +127,14 @@ def test_a_weak_echo_survives_being_retimed():
     assert true_fit(echo, framed_room(room)[0])[0][4].mean() < 0.2
 
 
+def test_a_jammer_that_never_pauses_is_not_hidden_from_the_receiver():
+    room = make_room(12, free=FREE, bursts=20)
+    jammer = 35 * np.outer(noise(np.random.default_rng(0), len(room.samples)), line(60))
+    bursts = framed_room(room._replace(samples=room.samples + jammer))[0]
+    # The matched filter passes half of its power.
+    assert np.mean(np.abs(line(60).conj() @ bursts / 8) ** 2) == pytest.approx(35**2 / 2, rel=0.2)
+
+
 def circle(angle_deg, antennas):
     return np.exp(2.5j * np.cos(np.radians(4 * angle_deg) - 2 * np.pi * np.arange(antennas) / antennas))
 
@@ -228,9 +237,21 @@ def behind_a_radio(room, is_busy, **params):
 def test_keeping_up_hands_on_the_newest_bursts_and_counts_the_rest(long_room):
     out, counters = behind_a_radio(long_room, lambda number: number % 3)
     assert [frame.sweep for frame, _ in out] == list(range(5))
-    assert all(end - frame.sample_index < 10 * 2 * PERIOD for frame, end in out)
+    # A stretch and its margins are 20 periods long, and the stream gains 39 with each chunk.
+    assert all(end - frame.sample_index < 20 * 2 * PERIOD for frame, end in out)
     assert counters["bursts"] == 25 and 370 <= counters["bursts"] + counters["skipped"] <= 400
     assert_only_paths_and_noise(long_room, np.concatenate([frame.samples for frame, _ in out]))
+
+
+def test_keeping_up_works_on_the_pieces_between_frequent_gaps(long_room, monkeypatch):
+    monkeypatch.setattr(newest, "_FOLLOW_EVERY_S", 0)
+    framer, out = Framer(long_room.system, **SETTINGS, keep_up=True), []
+    framer.start()
+    for frame in chunked(long_room.samples, 3000)[:8:2]:
+        out += framer.process(frame)
+        framer._newest._pool.submit(int).result(60)
+    framer.close()
+    assert_only_paths_and_noise(long_room, np.concatenate([frame.samples for frame in out]))
 
 
 def test_a_reader_that_is_always_busy_gets_only_the_last_sweep(long_room):
