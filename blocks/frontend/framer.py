@@ -11,6 +11,7 @@ import numpy as np
 from scattermap.blocks import Block, Bursts, Frame, InputError, Samples, System, param
 from scattermap.blocks.core.air import TimingSettings, burst_chips, check_stream
 from scattermap.blocks.core.frames.transmitters import Transmitters
+from scattermap.blocks.dsp.numerics.threads import usable_cores
 
 if TYPE_CHECKING:
     from scattermap.blocks.dsp.sync.cutting import Cut
@@ -23,6 +24,9 @@ _CLIPPED_SHARE = 0.005
 _DESCRIBED_SAMPLES = 2**18
 # With `keep_up`, the framer waits for its thread for as long as it last waited for samples, up to this.
 _LONGEST_WAIT_S = 0.1
+# Behind 8 channels at 5 million samples a second, two cores are full at 35 sweeps a second. Sweeps then
+# queue at every block, and a map can be over 100 ms old.
+_SWEEPS_PER_CORE_S = 12.5
 
 _log = logging.getLogger(__name__)
 
@@ -48,6 +52,13 @@ class Framer(Block):
             None,
             "Hand on only the newest bursts, as fast as the receiver takes them, and count the rest as "
             "skipped. If unset, it is on behind a source that cannot be held back, such as a radio",
+        )
+        max_rate: float | None = param(
+            None,
+            "With keep_up, the most sweeps that are handed on. If unset, 12.5 for each processor core, "
+            "since a receiver that keeps every core busy answers late",
+            unit="sweeps/s",
+            gt=0,
         )
 
     params: Params
@@ -98,7 +109,8 @@ class Framer(Block):
         self._part = 0
         self._held: deque[tuple[float, np.ndarray, np.ndarray]] = deque()
         self._last_position: float | None = None
-        self._surveyed = False
+        self._surveyed, self._due = False, 0.0
+        self._interval_s = 1 / (self.params.max_rate or _SWEEPS_PER_CORE_S * usable_cores())
 
     def close(self) -> None:
         if self._newest:
@@ -132,7 +144,7 @@ class Framer(Block):
     def _keep_up(self, newest: "Newest", samples: np.ndarray) -> list[Frame]:
         idle_s = min(time.monotonic() - self._idle_since, _LONGEST_WAIT_S)
         newest.append(samples)
-        cuts, wanted = newest.collect(0), not self.reader_busy
+        cuts, wanted = newest.collect(0), not self.reader_busy and time.monotonic() >= self._due
         if not cuts and not newest.working and newest.has_stretch and (wanted or newest.overdue):
             newest.begin()
             cuts = newest.collect(idle_s)
@@ -150,6 +162,7 @@ class Framer(Block):
                 if newest.has_stretch:
                     self._skip_all_but(self._sweep_bursts)
                 frames = self._deal(self._sweep_bursts)
+                self._due = max(self._due + self._interval_s, time.monotonic() + self._interval_s / 2)
         self._idle_since = time.monotonic()
         return frames
 

@@ -25,6 +25,8 @@ MESSAGE_SAMPLES = 4096
 BUFFER_S = 0.1
 # The first maps wait for the lock, and for each block's first call.
 SETTLE_S = 1.0
+# A fifth of the 14.7 that a framer which searches and filters every burst in NumPy was measured at.
+FRAMER_TO_NUMPY = 2.9
 _SYSTEM = {"antennas": CHANNELS, "users": USERS}
 
 # Loops a file as GNU Radio's PUSH Sink would send it with tags, once a line comes on its standard input.
@@ -161,7 +163,8 @@ def _framer_alone(samples: np.ndarray, repeats: int = 24) -> Iterator[Figure]:
     framer.finish()
     each_ms = 1e3 * (time.perf_counter() - began) / repeats
     yield Figure("framer_chips_per_s", 1e3 * len(samples) / OVERSAMPLING / each_ms)
-    yield Figure("framer_to_numpy", each_ms / median_ms(lambda: _plain_search(samples, system.chips)))
+    plain_ms = median_ms(lambda: _plain_search(samples, system.chips))
+    yield Figure("framer_to_numpy", each_ms / plain_ms, at_most=FRAMER_TO_NUMPY)
 
 
 def measure(seconds: float) -> Iterator[Figure]:

@@ -235,17 +235,17 @@ def behind_a_radio(room, is_busy, **params):
 
 
 def test_keeping_up_hands_on_the_newest_bursts_and_counts_the_rest(long_room):
-    out, counters = behind_a_radio(long_room, lambda number: number % 3)
+    out, counters = behind_a_radio(long_room, lambda number: number % 3, max_rate=1e9)
     assert [frame.sweep for frame, _ in out] == list(range(5))
-    # A stretch and its margins are 20 periods long, and the stream gains 39 with each chunk.
-    assert all(end - frame.sample_index < 20 * 2 * PERIOD for frame, end in out)
+    # A stretch and its margins are 21 periods long, and the stream gains 39 with each chunk.
+    assert all(end - frame.sample_index < 21 * 2 * PERIOD for frame, end in out)
     assert counters["bursts"] == 25 and 370 <= counters["bursts"] + counters["skipped"] <= 400
     assert_only_paths_and_noise(long_room, np.concatenate([frame.samples for frame, _ in out]))
 
 
 def test_keeping_up_works_on_the_pieces_between_frequent_gaps(long_room, monkeypatch):
     monkeypatch.setattr(newest, "_FOLLOW_EVERY_S", 0)
-    framer, out = Framer(long_room.system, **SETTINGS, keep_up=True), []
+    framer, out = Framer(long_room.system, **SETTINGS, keep_up=True, max_rate=1e9), []
     framer.start()
     for frame in chunked(long_room.samples, 3000)[:8:2]:
         out += framer.process(frame)
@@ -256,6 +256,10 @@ def test_keeping_up_works_on_the_pieces_between_frequent_gaps(long_room, monkeyp
 
 def test_a_reader_that_is_always_busy_gets_only_the_last_sweep(long_room):
     assert len(behind_a_radio(long_room, lambda number: True)[0]) == 1
+
+
+def test_no_more_sweeps_are_handed_on_than_the_rate_allows(long_room):
+    assert len(behind_a_radio(long_room, lambda number: False, max_rate=1e-3)[0]) == 2
 
 
 def test_keeping_up_can_be_turned_off(long_room):
