@@ -14,6 +14,8 @@ import numpy as np
 
 # As large as a queue is by default. A page takes memory only once it has been written.
 REGION_BYTES = 2**25
+# Above the frames of a line of 100 antennas, whose latency would feel the cost of mapping pages again.
+LARGE_BYTES = 2**21
 
 
 def make_memory(links: int) -> int | None:
@@ -48,3 +50,8 @@ class Region:
 
     def free(self, settled: int) -> None:
         self._used = [each for each in self._used if each[2] >= settled]
+
+    def release(self, size: int) -> None:
+        """A receiver unmaps the pages of large frames, or they would show in the memory of both processes."""
+        if size > LARGE_BYTES:
+            self._memory.madvise(mmap.MADV_DONTNEED)

@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Any
 
 from scattermap.blocks import Frame, InputError
-from scattermap.blocks.core.wire import as_bytes
+from scattermap.blocks.core.wire import as_bytes, size_of
 from scattermap.blocks.core.wire_series import Decoder, Encoder
 from scattermap.flowgraphs.engine.graph.placement import MOST_FRAMES_IN_QUEUE, Link
 from scattermap.flowgraphs.engine.net.shared_memory import Region
@@ -99,6 +99,8 @@ class SocketInlet(Inlet):
         if signal == FRAME:
             buffers = self._region.view[place:] if self._region and place >= 0 else buffers
             frame = self._decoder.decode(header, {"sweep": sweep, "sample_index": sample_index}, buffers)
+            if self._region and batch <= 1:
+                self._region.release(size_of(frame))
             self._batch = batch
             self.carry(sequence, turn, frame)
         else:

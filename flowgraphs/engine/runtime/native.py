@@ -5,7 +5,7 @@ import signal
 import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG, _PR_SET_NAME, _PR_SET_CHILD_SUBREAPER = 1, 15, 36
 
 
 def keep_freed_memory() -> None:
@@ -17,5 +17,17 @@ def keep_freed_memory() -> None:
 
 def die_with_parent() -> None:
     """This also ends a process that is stopped, or stuck in compiled code."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+
+
+def name_process(name: str) -> None:
+    _prctl(_PR_SET_NAME, name.encode())
+
+
+def adopt_orphans(adopts: bool) -> bool:
+    """Have the children of a child that ends become this process's own. False if that cannot be done."""
+    return _prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(adopts))
+
+
+def _prctl(option: int, value: object) -> bool:
+    return sys.platform == "linux" and not ctypes.CDLL(None).prctl(option, value)

@@ -42,14 +42,14 @@ class HostJob(Message):
     system: dict[str, Any]
     links: int
     processes: dict[str, int]
-    """Their numbers, by which their files go. Those that have to load numba come first."""
+    """Their numbers, by which their files go."""
     compiled: list[Role]
 
     @classmethod
     def of(cls, plan: Plan, host: str, run: int) -> Self:
         own = [each for each in plan.layout.instances.values() if each.host == host]
         slow = [each for each in own if type(plan.blocks[each.block]).warm_up is not Block.warm_up]
-        numbers = {each.process: list(plan.layout.processes).index(each.process) for each in (*slow, *own)}
+        numbers = {each.process: list(plan.layout.processes).index(each.process) for each in own}
         roles = [portable(Role.of(plan, name)) for name in dict.fromkeys(each.block for each in slow)]
         return cls(run, plan.graph.run, plan.graph.system, len(plan.layout.links), numbers, roles)
 

@@ -15,7 +15,11 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
-import numpy.fft  # noqa: F401  NumPy would load it during the first frame.
+# NumPy would load these during the first frame.
+import numpy.fft
+import numpy.ma
+import numpy.polynomial
+import numpy.random
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
@@ -30,7 +34,7 @@ from scattermap.flowgraphs.engine.net.transport import Transport
 from scattermap.flowgraphs.engine.runtime.context import Context
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile, NodeCounts
 from scattermap.flowgraphs.engine.runtime.messages import Failure, Log
-from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory
+from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory, name_process
 from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
 from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, vouch
 from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello
@@ -168,8 +172,11 @@ def _watch(heartbeat: Heartbeat) -> None:
 
 
 def _main() -> None:
-    launch = settle_in()
     gc.disable()
+    System(), RunSettings()  # Their validators are built once, before the fork.
+    launch = settle_in()
+    numpy.random.seed()
+    name_process(launch.process)
     faulthandler.enable()
     keep_freed_memory()
     with Network(read_keys(Path(launch.key_file)) if launch.key_file else None) as network:

@@ -2,66 +2,42 @@
 
 import logging
 import os
-import subprocess
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Self
 
-import psutil
-
 from scattermap.blocks import RunError
 from scattermap.blocks.dsp.kernel_cache import is_warm
-from scattermap.blocks.dsp.numerics.threads import usable_cores
 from scattermap.flowgraphs.engine.graph.placement import Address
 from scattermap.flowgraphs.engine.graph.tables import RunSettings
 from scattermap.flowgraphs.engine.net.shared_memory import make_memory
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile
 from scattermap.flowgraphs.engine.runtime.watchdog import Watchdog, allowed_work_s
 from scattermap.flowgraphs.engine.supervision.assignments import HostJob
-from scattermap.flowgraphs.engine.supervision.spawning import Launch, spawn
+from scattermap.flowgraphs.engine.supervision.spawning import Child, Launch, spawn
 
 # A worker that has run this long starts its count of failures afresh.
 QUIET_S = 60.0
 EXIT_GRACE_S = 2.0
-# A worker that takes longer to start may be waiting for a device, and holds up no other.
-STARTING_S = 1.5
 # A longer pause between two looks was the pool's own, or the whole machine's.
 MAX_TICK_S = 0.25
 
 
 class _Worker:
-    def __init__(self, launch: Launch, hang_s: float) -> None:
-        self.name, self.failures, self._launch, self._hang_s = launch.process, 0, launch, hang_s
+    def __init__(self, launch: Launch) -> None:
+        self.name, self.failures, self.launch = launch.process, 0, launch
         self.heartbeat = CountsFile(Path(launch.folder, f"{launch.number}.counts")).heartbeat
-        self.spawn()
 
-    def spawn(self) -> None:
-        launch, self.born = self._launch, monotonic()
-        self.heartbeat.enter(lenient=True, patient=False)
-        file, shared = Path(launch.folder, f"{launch.number}.launch"), filter(None, [launch.memory])
-        self.child = spawn("worker", file, launch, self.name, *shared)
-        self.watchdog = Watchdog(self.heartbeat, self.child.pid, self._hang_s)
+    def watch(self, child: Child, hang_s: float) -> None:
+        self.child, self.born = child, monotonic()
+        self.watchdog = Watchdog(self.heartbeat, child.pid, hang_s)
 
     def fault(self, tick_s: float) -> str | None:
         if (code := self.child.poll()) is not None:
             return f"died of signal {-code}" if code < 0 else f"exited with code {code}"
         return "hung (if it is only slow, raise run.hang_s)" if self.watchdog.finds_hang(tick_s) else None
-
-    def ask_to_end(self) -> None:
-        assert self.child.stdin is not None
-        self.child.stdin.close()
-
-    def kill(self) -> None:
-        if self.child.poll() is None:
-            with suppress(psutil.Error):
-                for descendant in psutil.Process(self.child.pid).children(recursive=True):
-                    descendant.kill()
-            self.child.kill()
-            self.child.wait()
-        self.ask_to_end()
 
 
 class WorkerPool:
@@ -71,7 +47,7 @@ class WorkerPool:
         self._job, self._folder, self._run = job, folder, RunSettings.parse(job.settings)
         self._memory = make_memory(job.links)
         shared = str(folder), main, str(key_file) if key_file else None, self._memory
-        self._unstarted = [Launch(job.run, name, number, *shared) for name, number in job.processes.items()]
+        self._launches = [Launch(job.run, name, number, *shared) for name, number in job.processes.items()]
         self._workers: list[_Worker] = []
         self._looked_at = monotonic()
         self.restarts: Counter[str] = Counter()
@@ -82,25 +58,33 @@ class WorkerPool:
     def __exit__(self, *_: object) -> None:
         deadline = monotonic() + EXIT_GRACE_S
         for worker in self._workers:
-            worker.ask_to_end()
+            worker.child.stdin.close()
         for worker in self._workers:
-            with suppress(subprocess.TimeoutExpired):
-                worker.child.wait(max(deadline - monotonic(), 0))
-            worker.kill()
+            while worker.child.poll() is None and monotonic() < deadline:
+                sleep(0.005)
+            worker.child.kill()
         if self._memory is not None:
             os.close(self._memory)
 
     def start(self, give_up: Callable[[], bool]) -> None:
-        """Compile the kernels that are not in the cache, and start the first workers, unless `give_up()`."""
+        """Compile the kernels that are not in the cache, and start the workers, unless `give_up()`."""
         if cold := [role for role in self._job.compiled if not is_warm(role.type)]:
-            with spawn("precompile", self._folder / "warm", [self._job.system, cold], "warm-up") as child:
-                try:
-                    while child.poll() is None and not give_up():
-                        sleep(0.02)
-                finally:
-                    child.kill()
+            (child,) = spawn("precompile", self._folder / "warm", [[self._job.system, cold]])
+            try:
+                while child.poll() is None and not give_up():
+                    sleep(0.02)
+            finally:
+                child.kill()
         if not give_up():
-            self.look()
+            self._workers = self._spawn([_Worker(each) for each in self._launches], "all")
+
+    def _spawn(self, workers: list[_Worker], label: object) -> list[_Worker]:
+        for worker in workers:
+            worker.heartbeat.enter(lenient=True, patient=False)
+        launches, file = [worker.launch for worker in workers], self._folder / f"{label}.launch"
+        for worker, child in zip(workers, spawn("worker", file, launches, self._memory), strict=True):
+            worker.watch(child, self._run.hang_s)
+        return workers
 
     def work_s(self) -> int:
         return sum(allowed_work_s(worker.heartbeat, worker.child.pid) for worker in self._workers)
@@ -113,14 +97,9 @@ class WorkerPool:
         """Restart each worker that has died or hangs. Raises RunError past the limit."""
         now, limit = monotonic(), self._run.restart_limit
         tick_s, self._looked_at = min(now - self._looked_at, MAX_TICK_S), now
-        # A few start at a time, in order, so that a slow starter that goes first has most of a core.
-        starting = sum(each.heartbeat.lenient and now - each.born < STARTING_S for each in self._workers)
-        while self._unstarted and starting <= usable_cores():
-            self._workers.append(_Worker(self._unstarted.pop(0), self._run.hang_s))
-            starting += 1
         for worker in self._workers:
             if fault := worker.fault(tick_s):
-                worker.kill()
+                worker.child.kill()
                 worked_s = worker.watchdog.beat_at - worker.born
                 worker.failures = 1 if worked_s > QUIET_S else worker.failures + 1
                 if worker.failures > limit:
@@ -128,4 +107,4 @@ class WorkerPool:
                     raise RunError(f"block '{worker.name}' {cause}")
                 logging.getLogger(__name__).warning("block '%s' %s; restarting it", worker.name, fault)
                 self.restarts[worker.name] += 1
-                worker.spawn()
+                self._spawn([worker], worker.launch.number)

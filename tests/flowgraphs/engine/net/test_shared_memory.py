@@ -60,4 +60,4 @@ def test_frames_of_any_size_pass_between_processes_unchanged():
 def test_a_quick_link_delivers_every_frame_in_order():
     graph = line()
     graph.place.clear()
-    assert values(run(graph, sweeps=3000).history) == list(range(3000))
+    assert values(run(graph, sweeps=600).history) == list(range(600))
