@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from scattermap.blocks.dsp.sync.cutting import Cut
     from scattermap.blocks.dsp.sync.newest import Newest
 
+# More than 200 periods of 128 chips: no usual pause is that long.
 WARN_AFTER_CHIPS = 30_000
 # Gaussian samples that clip this often are distorted by -32 dB.
 _CLIPPED_SHARE = 0.005
@@ -151,7 +152,7 @@ class Framer(Block):
         frames: list[Frame] = []
         if not newest.working:
             if cuts:
-                self._skip_all_but(self._sweep_bursts - 1)
+                self._skip_all_but(max(self._sweep_bursts - sum(len(cut.positions) for cut in cuts), 0))
             # A survey is slow, so its bursts are old. But a stream that needs one every time is not held up.
             stale = bool(cuts and self._synchronizer.counts["surveys"]) and not self._surveyed
             self._surveyed = stale if cuts else self._surveyed

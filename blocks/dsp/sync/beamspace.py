@@ -13,6 +13,7 @@ from scattermap.blocks.dsp.sync.sampling import padded
 
 # Up to this many channels, eigenvectors cost nothing and also set a strong user or a jammer apart.
 _FEW_CHANNELS = 8
+# A bound on the covariance's cost.
 _MOST_SAMPLES = 8192
 
 

@@ -16,6 +16,7 @@ from scipy.special import gammainccinv
 
 from scattermap.blocks.dsp.sync.sent import Signal
 
+# Each cell costs an FFT. This many hold three paths of sixteen users, in two beams each.
 MOST_CELLS = 96
 # Chance passes this match at e^-5, under 1% of the points.
 _NOTABLE = 5.0
@@ -27,6 +28,7 @@ _USUAL_SHARE = 0.35
 _RHYTHM_BONUS = 0.2
 # Timings at which twins show this nearly as well are not told apart: one twin more of ten still counts.
 ALIKE = 0.9
+# On anything but its pilot, a user's best peaks and a decoy's are about equally high.
 _OVER_DECOY = 2.0
 
 
@@ -85,10 +87,11 @@ class Matcher:
 
     def cells(self, template: Template, offset: float) -> list[np.ndarray]:
         """Each cell's match at every position, not yet shifted by its delay."""
-        tracks = {}
+        tracks: dict[tuple[int, int], np.ndarray] = {}
         for user in np.unique(template.user):
             beams = np.unique(template.beam[template.user == user])
-            tracks |= {(beam, user): row for beam, row in zip(beams, self.match(beams, user, offset))}  # noqa: B905
+            rows = zip(beams, self.match(beams, user, offset), strict=True)
+            tracks |= {(beam, user): row for beam, row in rows}
         return [tracks[cell] for cell in zip(template.beam, template.user, strict=True)]
 
 
@@ -165,7 +168,7 @@ def find(
     if not len(starts):
         return starts, 0.0
     if (expected := _rhythm(np.sort(starts), len(score.values), matcher.steps)) is not None:
-        bonus = np.float32(_RHYTHM_BONUS * usual)
+        bonus = _RHYTHM_BONUS * usual
         on_beat = max(score.chance(_FALSE_RATE_EXPECTED) + bonus, _USUAL_SHARE * usual)
         starts = _peaks(score.values + bonus * expected, np.where(expected, on_beat, threshold), distance)
     starts = np.sort(starts)
@@ -248,7 +251,7 @@ def guess(matcher: Matcher, user: int, offset: float) -> np.ndarray:
         return starts[:0]
     # That holds for Gaussian noise. Whatever the stream holds, the bursts must beat a decoy's best.
     decoy, distance = matcher.heights(user, offset, decoy=True), _least_spacing(matcher)
-    best = [each[_peaks(each, 0, distance)[: len(starts)]].sum() for each in (heights, decoy)]
-    if best[0] < _OVER_DECOY * best[1]:
+    own, chance = (each[_peaks(each, 0, distance)[: len(starts)]].sum() for each in (heights, decoy))
+    if own < _OVER_DECOY * chance:
         return starts[:0]
     return score.summits(np.sort(starts)) if matcher.steps > 1 else np.sort(starts)

@@ -25,7 +25,7 @@ _TOGETHER = 0.3
 _NEAREST = 0.2
 # Paths may take this share of the chips that a burst covers.
 _MOST_LOAD = 0.6
-# The likeness of the even and the odd chips is 1 for a path without noise, and 0 for a code at twice its rate.
+# The likeness of even and odd chips is 1 for a path without noise, and 0 for a code at twice its rate.
 _EVENNESS = 0.45
 
 

@@ -23,6 +23,7 @@ _USER_EVIDENCE, _CLOCK_EXCESS = 3.0, 3.0
 # A chirp that is shifted in frequency looks delayed, so a search's score is divided by 1 + this much for
 # each cycle that its offset turns in a pilot.
 _OFFSET_PENALTY = 0.3
+# Bounds on the work: steps that add a path to each user, and seeds that come to nothing.
 _MOST_GROWTH, _MOST_FAILURES = 16, 2
 # A user beyond the searched offsets is looked for in this many burst lengths, up to this offset. Its match
 # must be that share of the largest possible, and one that chance reaches in 1e-11 of the cells.

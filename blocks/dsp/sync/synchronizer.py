@@ -24,11 +24,13 @@ from scattermap.blocks.dsp.sync.timing import median
 _SHORTEST, _USUAL, _LONGEST, _GROWTH = 32, 256, 512, 4
 # Samples times channels in a stretch: as a rule, and at most.
 _USUAL_VALUES, _MOST_VALUES = 2**19, 2**23
+# A fading path's power is known to 30% from this many.
 _ENOUGH_BURSTS = 12
 # Bursts between two surveys of a stream that does not seem to change. Each doubles the wait, up to the last.
 _SURVEY_AFTER, _LONGEST_WAIT = 500, 4000
 # A survey is also due if the residual grows by this factor, or its loud share by that and one in a hundred.
 _MORE_RESIDUAL = 1.5
+# Enough for 10 samples on each side of the converter's square, at the share that is warned of.
 _CLIPPING_SAMPLES = 8192
 
 

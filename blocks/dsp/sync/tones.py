@@ -16,6 +16,7 @@ MOST_TONES = 8
 _RANK, _PROMINENCE, _DC_PROMINENCE = 12, 4.0, 2.0
 # A line is kept if it has four times the power that fitting its two figures takes from the noise.
 _LEAST_POWER = 8.0
+# A bound on the search's cost. It still finds a line 30 dB below the noise.
 _MOST_SAMPLES = 2**15
 
 
