@@ -106,8 +106,7 @@ def _graph(plan: Plan, status: dict[str, Any]) -> dict[str, Any]:
         for name, block in status["blocks"].items()
     ]
     edges = [
-        {"from": edge.source, "to": edge.target, "name": str(edge)}
-        | {"truth": plan.blocks[edge.source].outputs[edge.output].is_truth}
+        {"from": edge.source, "to": edge.target, "name": str(edge)} | {"truth": plan.carried(edge).is_truth}
         for edge in plan.edges
     ]
     return {"blocks": blocks, "edges": edges}

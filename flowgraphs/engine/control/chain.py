@@ -182,6 +182,12 @@ class Chain:
     def _replanned(self, graph: Flowgraph, name: str) -> Plan:
         before = self.plan
         plan = make_plan(graph, {other: block for other, block in before.blocks.items() if other != name})
+        # A background block's optional input may lose its sender.
+        # Its edge stays, idle, since edges go by their number.
+        for number, edge in enumerate(before.edges):
+            is_unfed = edge.target != name and all(each.end != edge.end for each in plan.edges)
+            if is_unfed and edge.target in plan.blocks and plan.blocks[edge.target].background:
+                plan.edges.insert(number, replace(edge, loose=True))
         old, new = (
             ([(edge.source, edge.target) for edge in each.edges], isinstance(each.blocks[name], Source))
             for each in (before, plan)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from scattermap.blocks import Block, InputError, Source, System, catalog
+from scattermap.blocks import Block, Frame, InputError, Source, System, catalog
 from scattermap.blocks.core.errors import refusal
 from scattermap.blocks.core.warning_log import WarningLog
 from scattermap.flowgraphs.engine.graph import wiring
@@ -32,14 +32,15 @@ class Plan(Generic[AnyGraph]):
     def edges(self) -> list[Edge]:
         return self.graph.edges
 
+    def carried(self, edge: Edge) -> type[Frame]:
+        """The edge's frame type; `Frame` if a swap during the run has left it without a sender."""
+        return self.blocks[edge.source].outputs.get(edge.output, Frame)
+
     @property
     def informed(self) -> bool:
         """Some block passes on frames after it has seen the emulator's truth."""
         senders = {edge.source for edge in self.edges if self.blocks[edge.target].outputs}
-        return any(
-            self.blocks[edge.source].outputs[edge.output].is_truth and edge.target in senders
-            for edge in self.edges
-        )
+        return any(self.carried(edge).is_truth and edge.target in senders for edge in self.edges)
 
 
 def make_plan(graph: AnyGraph, built: Mapping[str, Block] | None = None) -> Plan[AnyGraph]:

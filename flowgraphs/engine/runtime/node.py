@@ -31,7 +31,9 @@ class Node:
         self.changes = Changes(driver)
         self.emitter = Emitter(driver.name, context, counts, outlets)
         self.pacer = Pacer(counts)
-        is_stream = any(issubclass(driver.block.outputs[port], Samples) for port in role.outputs.values())
+        is_stream = any(
+            issubclass(driver.block.outputs.get(port, Frame), Samples) for port in role.outputs.values()
+        )
         self._sweeps = SweepCounter(context, counts, is_stream)
         self.steps, self.unblocked_at = 0, -1
         self._work: Iterator[Any] | None = None

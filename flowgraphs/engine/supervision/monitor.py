@@ -107,7 +107,7 @@ class Monitor:
     def _is_due(self, number: int) -> bool:
         """Events are rare by nature, and so is anything on an output that a busy block has never used."""
         edge, links = self.plan.edges[number], self.plan.layout.links_of(number)
-        is_rare = issubclass(self.plan.blocks[edge.source].outputs[edge.output], Event)
+        is_rare = issubclass(self.plan.carried(edge), Event)
         is_busy = any(counts["frames_out"] for counts in self._counts(edge.source))
         ends = ((self.run.outlets[each], self.run.inlets[each]) for each in links)
         is_empty = any(outlet.sequence <= inlet.settled and not inlet.ended for outlet, inlet in ends)

@@ -7,7 +7,8 @@ import pytest
 from chains import both_runners, drained, flows, line, runtime, until, values  # noqa: F401
 from standins import Gain, Meter, Negate, Tick
 
-from scattermap.blocks import InputError, RunError
+from scattermap.blocks import InputError, Paths, RunError
+from scattermap.blocks.frontend.combiner import Combiner
 from scattermap.flowgraphs import Flowgraph, connect, run, start
 
 pytestmark = pytest.mark.usefixtures("runtime")
@@ -86,6 +87,23 @@ def test_swapping_every_block_of_the_receiver_changes_no_result():
         swapped = drained(chain)
     plain = run(graph, sweeps=swapped.sweeps, in_process=True)
     assert [score.metrics for score in swapped.history] == [score.metrics for score in plain.history]
+
+
+class PlainCombiner(Combiner):
+    outputs = {port: Combiner.outputs[port] for port in ("sweep", "fast")}
+
+
+def test_a_combiner_without_the_antennas_port_can_be_swapped_in_and_out():
+    graph = Flowgraph.load("paper")
+    graph.override(["system.antennas=32", "system.users=2"])
+    with start(graph, in_process=True) as chain:
+        for kind in (PlainCombiner, "combiner", PlainCombiner):
+            flows(chain, 1)
+            chain.replace("combiner", kind)
+            chain.set("source.snr_db", 25)
+        flows(chain)
+        summary = drained(chain)
+    assert summary.latest(Paths).sweep == summary.sweeps - 1
 
 
 def test_changes_reach_every_replica_and_survive_a_restart():
