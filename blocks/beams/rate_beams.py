@@ -5,6 +5,7 @@ import numpy as np
 from scattermap.blocks import Beams, Block, Covariances, InputError, Settings, param
 from scattermap.blocks.core.frames.ray_link import RayBeams, RayCovariances
 from scattermap.blocks.dsp.link import narrow_beams, rate_beams
+from scattermap.blocks.dsp.link.beam_schedule import BeamSchedule
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
 from scattermap.blocks.dsp.link.grouping import cluster_paths
 from scattermap.blocks.dsp.link.rate import orthonormalizer
@@ -15,10 +16,6 @@ from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 PATH_OVERLAP = 0.5
 # Noiseless input would leave the rate without a scale, so the users' summed SNR is capped at this.
 HIGHEST_SNR = 1e9
-# Going on from the last beams takes a sixth of the steps, but may stay at a local maximum, 0.3% lower on
-# UMi. So the design starts afresh while the scanner's default memory fills after the users have changed,
-# and then too seldom to show in the latency's 99th percentile.
-SETTLING_SWEEPS, RESTART_SWEEPS = 5, 128
 
 
 class RateBeams(Block):
@@ -45,8 +42,7 @@ class RateBeams(Block):
 
     def start(self) -> None:
         self._groups = np.full(self.system.users, -1)
-        self._served, self._age = np.zeros(0, int), 0
-        self._designs: rate_beams.Designs | None = None
+        self._schedule = BeamSchedule(self.system.chains, needs_plain=not self.system.ideal_hardware)
 
     def process(self, frame: Covariances) -> Beams:
         system = self.system
@@ -81,15 +77,12 @@ class RateBeams(Block):
         served, users = frame.by_user()
         noise = max(frame.noise_power, users.powers.sum() / HIGHEST_SNR) or 1.0
         users = users.scaled(np.full(len(served), 1 / noise))
-        self._age = self._age + 1 if np.array_equal(served, self._served) else 0
-        afresh = self._age < SETTLING_SWEEPS or self._age % RESTART_SWEEPS == 0
-        last = None if afresh else self._designs
-        self._served, self._designs = served, rate_beams.design_beams(users.compacted(), system.chains, last)
+        designs = self._schedule(served, users.compacted())
         if system.ideal_hardware:
-            return self.narrowest(self._designs.best.beams, users)
+            return self.narrowest(designs.best.beams, users)
         # The hardware can follow one design far better than the other, so they are judged as it applies them.
         received = frame.received()
-        applied = [system.realize(self.narrowest(each.beams, users), received) for each in self._designs]
+        applied = [system.realize(self.narrowest(each.beams, users), received) for each in designs]
         return max(applied, key=lambda each: rate_beams.evaluate(users, each @ orthonormalizer(each)).rate)
 
     def narrowest(self, basis: np.ndarray, users: CovarianceSet) -> np.ndarray:

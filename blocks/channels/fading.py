@@ -37,8 +37,10 @@ def _normal_points() -> np.ndarray:
     return np.concatenate([half, -half]).astype(np.complex64)
 
 
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
-    """CN(0, power) as complex64. Drawing in pieces along the first axis gives the same values.
+def complex_normal(
+    rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0, mean: np.ndarray | None = None
+) -> np.ndarray:
+    """CN(`mean`, power) as complex64. Drawing in pieces along the first axis gives the same values.
 
     Sixteen random bits pick each value from a table, whose largest is 11 times the mean power. That is
     several times as fast as `standard_normal`, and a sum over antennas or chips has the full tails.
@@ -46,12 +48,18 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: floa
     values = np.empty((shape[0], prod(shape[1:])), np.complex64)
     words = (values.shape[1] + 3) // 4
     step = max(1, _CHUNK_WORDS // max(words, 1))
+    if values.size > len(points := _normal_points()):
+        # Reading the table in order brings it into the cache far sooner than the random reads would.
+        points.view(np.uint64).max()
     for start in range(0, len(values), step):
         rows = values[start : start + step]
         bits = np.asarray(rng.bit_generator.random_raw((len(rows), words))).view(np.uint16)
-        _normal_points().take(bits[:, : rows.shape[1]], out=rows, mode="wrap")
+        points.take(bits[:, : rows.shape[1]], out=rows, mode="clip")
         if power != 1:
             rows *= np.float32(np.sqrt(power))
+        if mean is not None:
+            part = rows.reshape(-1, *shape[1:])
+            part += mean[start : start + step]
     return values.reshape(shape)
 
 

@@ -39,6 +39,8 @@ class Motion:
 
     def angles_deg(self, sweep: int) -> np.ndarray:
         """(path,) mean azimuths. A path turns back at the sector's edge, and half-way through a period."""
+        if not (self.all_round or self.drift_deg.any()):
+            return self.start_deg
         steps = _bounce(np.array(sweep), np.array(self.period / 2)) if self.period else sweep
         if self.all_round:
             return wrapped(self.start_deg + self.drift_deg * steps)

@@ -17,10 +17,10 @@ def receive(channel: np.ndarray, index: np.ndarray, sent: np.ndarray, taps: int)
     """
     _, bursts, antennas = channel.shape
     length = sent.shape[-1] - taps + 1
-    windows = sliding_window_view(sent.astype(np.complex64, copy=False), length, axis=-1)
-    users, starts = index[:, 0], taps - 1 - index[:, 1]
+    sent, users, starts = sent.astype(np.complex64, copy=False), index[:, 0], taps - 1 - index[:, 1]
     if sent.ndim == 2:
-        return superpose(channel, windows[users, starts])
+        return superpose(channel, sent[users[:, None], starts[:, None] + np.arange(length)])
+    windows = sliding_window_view(sent, length, axis=-1)
     samples = np.empty((bursts, antennas, length), np.complex64)
     for burst in range(bursts):
         np.matmul(channel[:, burst].T, windows[burst, users, starts], out=samples[burst])

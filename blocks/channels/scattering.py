@@ -55,6 +55,7 @@ class ScatteringChannel(ChannelModel):
         speeds = [user.speed_mps if settings.speed_mps is None else settings.speed_mps for user in users]
         self._tune_rays(settings.doppler_hz(np.array(speeds, float))[self.user])
         self._aimed: tuple[np.ndarray, np.ndarray] | None = None
+        self._scene: tuple[bytes, Scene] | None = None
 
         self.warnings = []
         if 0 < len(scenario.users) < system.users:
@@ -101,7 +102,10 @@ class ScatteringChannel(ChannelModel):
     def scene(self, sweep: int, power: np.ndarray) -> Scene:
         angle_deg = self.motion.angles_deg(sweep)
         path_power = power[self.user] * self.share * self.motion.is_open(sweep) * self._received(angle_deg)
-        return _ScatteringScene(self, angle_deg, path_power)
+        key = angle_deg.tobytes() + path_power.tobytes()
+        if self._scene is None or self._scene[0] != key:
+            self._scene = key, _ScatteringScene(self, angle_deg, path_power)
+        return self._scene[1]
 
 
 class _ScatteringScene(Scene):

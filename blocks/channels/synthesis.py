@@ -122,9 +122,7 @@ class EmulatedSweep:
         )
 
     def _noisy(self, signal: np.ndarray, noise: np.random.Generator) -> np.ndarray:
-        samples = complex_normal(noise, signal.shape, self.noise_power)
-        samples += signal
-        return samples
+        return complex_normal(noise, signal.shape, self.noise_power, mean=signal)
 
     def search_bursts(self) -> Iterator[Bursts]:
         noise = self._generator(Stream.SEARCH_NOISE)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 
 from scattermap.blocks import Block, Covariances, SparsityMap
@@ -14,6 +16,8 @@ from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 LISTED_SNR = 0.05
 # The strongest marked cells that are taken as rays, which bounds the work for a map that marks everything.
 MOST_CELLS = 4096
+# With fewer rays than this, a product takes less time than the calls around it.
+RAYS_TOGETHER = 96
 
 
 class RayCcm(Block):
@@ -133,17 +137,20 @@ class RayCcm(Block):
         listed = (power >= LISTED_SNR * frame.noise_power / self._energy[:, None]) & (power > 0) | marked
         listed[np.arange(len(listed)), power.argmax(axis=1)] = True
         listed[np.bincount(users, minlength=len(listed)) == 0] = False
-        lags, spectra = [], []
-        for user in distinct(users)[0]:
-            rows = slice(*np.searchsorted(users, [user, user + 1]))
-            own = slice(*np.searchsorted(row, [rows.start, rows.stop]))
-            mix = shares[:, listed[user]]
-            lags.append((mix[rows].T @ by_delay.lags[rows].view(float)).view(complex))
-            spectra.append(mix[row[own]].T.astype(np.float32) @ lobes[own])
+        paths, lags, spectra = np.argwhere(listed), [], []
+        # Users go in runs, each one product in which a tap has no share of another user's delays.
+        firsts = [*distinct(users[row[::RAYS_TOGETHER]])[0][1:].tolist(), len(listed)]
+        for run in pairwise([0, *firsts]):
+            rows = slice(*users.searchsorted(run))
+            own = slice(*row.searchsorted([rows.start, rows.stop]))
+            user, tap = paths[slice(*paths[:, 0].searchsorted(run))].T
+            mix = shares[rows, tap].T * (user[:, None] == users[rows])
+            lags.append((mix @ by_delay.lags[rows].view(float)).view(complex))
+            spectra.append(mix.astype(np.float32)[:, row[own] - rows.start] @ lobes[own])
         has_vectors = len(by_delay.owner) > 0
         return RayCovariances(
             **frame.stamp,
-            index=np.argwhere(listed),
+            index=paths,
             lags=np.concatenate(lags),
             spectrum=np.concatenate(spectra),
             noise_power=frame.noise_power,

@@ -12,6 +12,9 @@ MAX_GRID_CELLS = 2**27
 MAX_RESPONSES = 2**27
 # Off the line, the directions' neighbours are found by trying all pairs, which takes seconds for this many.
 MAX_DIRECTIONS = 2**15
+# The tables of a line this long take some 40 ms. They are made at the start for the usual kind of sweep,
+# which keeps them out of the first sweep's latency and wastes little if another kind comes.
+PREPARED_ANTENNAS = 128
 
 
 class RayScanner(Scanner):
@@ -31,6 +34,8 @@ class RayScanner(Scanner):
     params: Params
 
     _kind: tuple[bool, float] | None = None
+    _drawn: tuple[np.ndarray, np.ndarray]
+    """The last profile's power and contrast."""
 
     def check(self) -> None:
         super().check()
@@ -66,6 +71,8 @@ class RayScanner(Scanner):
         self._kind = None
         if self.params.method != "rays":
             super().start()
+        elif self.system.aperture.is_line and self.system.antennas <= PREPARED_ANTENNAS:
+            self._prepare(shared=False, rolloff=0.0)
 
     def retuned(self) -> None:
         if self.params.method != "rays":
@@ -84,9 +91,12 @@ class RayScanner(Scanner):
         for slot, fit in self._slots:
             fitted = fit.update(frame.sweep, slot.samples(samples), self.params.memory, system.noise_power)
             self._picture.draw(fitted, slot.users, power, contrast)
+            for user in slot.users[fitted.resting]:
+                power[user], contrast[user] = (each[user] for each in self._drawn)
             rays.append(fitted.rays._replace(user=slot.users[fitted.rays.user]))
             distortion[slot.users] = fitted.distortion
             fits.append(fitted)
+        self._drawn = power, contrast
         found = Rays.joined(*rays)
         if frame.heard is not None:
             from scattermap.blocks.dsp.rays.distortion import unheard

@@ -1,7 +1,6 @@
 """Scores against the emulator's truth."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -49,6 +48,8 @@ class Scorer(Joining):
 
     params: Params
 
+    _true: "_TrueCells | None" = None
+
     def check(self) -> None:
         if (self.params.group or 0) >= self.system.users:
             raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")
@@ -76,7 +77,9 @@ class Scorer(Joining):
         scored = np.full(len(truth.groups), True) if group is None else truth.groups == group
         metrics: Metrics = {}
         if "map" in frames:
-            metrics |= _detection(truth, frames["map"], scored, self.system)
+            if self._true is None or self._true.key != _TrueCells.key_of(truth):
+                self._true = _TrueCells(truth, self.system)
+            metrics |= _detection(truth, self._true, frames["map"], scored)
         if "estimates" in frames:
             metrics |= _estimation(truth, frames["estimates"], scored & (truth.groups >= 0), self.system)
         if "symbols" in frames and truth.labels is not None:
@@ -86,51 +89,65 @@ class Scorer(Joining):
         return metrics
 
 
-def _detection(truth: Truth, found: SparsityMap, scored: np.ndarray, system: System) -> Metrics:
+class _TrueCells:
+    """Where a truth's paths lie on the map. It serves for as long as they stay there."""
+
+    def __init__(self, truth: Truth, system: System) -> None:
+        self.key = self.key_of(truth)
+        user, tap = truth.path_index.T
+        elevation_deg = truth.path_elevation_deg
+        self.look = system.looks.nearest(
+            truth.path_angle_deg, 0.0 if elevation_deg is None else elevation_deg
+        )
+        """(path,) the nearest look direction, or -1."""
+        if not truth.paths_complete:
+            return
+        reach = tap[:, None] == np.arange(system.taps) if truth.path_reach is None else truth.path_reach
+        support = propagation.support(
+            system,
+            truth.path_angle_deg,
+            truth.path_spread_deg,
+            elevation_deg,
+            truth.path_elevation_spread_deg,
+        )
+        self.cells = np.zeros((system.users, system.angles, system.taps), bool)
+        self.taps = np.zeros((system.users, system.taps), bool)
+        for each, looks, taps in zip(user, support, reach, strict=True):
+            self.cells[each, looks] |= taps
+            self.taps[each] |= taps
+
+    @staticmethod
+    def key_of(truth: Truth) -> list[object]:
+        arrays = (truth.path_index, truth.path_reach, truth.path_angle_deg, truth.path_spread_deg)
+        heights = (truth.path_elevation_deg, truth.path_elevation_spread_deg)
+        return [
+            truth.paths_complete,
+            *(None if each is None else each.tobytes() for each in arrays + heights),
+        ]
+
+
+def _detection(truth: Truth, true: _TrueCells, found: SparsityMap, scored: np.ndarray) -> Metrics:
     present = scored & (truth.groups >= 0)
     user, tap = truth.path_index.T
-    look = system.looks.nearest(
-        truth.path_angle_deg, 0.0 if truth.path_elevation_deg is None else truth.path_elevation_deg
-    )
-    wanted = scored[user] & (look >= 0)
+    wanted = scored[user] & (true.look >= 0)
     paths = np.bincount(user[wanted])
-    hits = np.bincount(user[wanted], found.mask[user, look, tap][wanted])
+    hits = np.bincount(user[wanted], found.mask[user, true.look, tap][wanted])
     metrics: Metrics = {
         "pd": (np.sum(hits / np.maximum(paths, 1)), np.count_nonzero(paths)),
         "users_found": (np.count_nonzero(found.active & present), np.count_nonzero(present)),
     }
-    return metrics | _false_alarms(truth, found.mask, scored, system) if truth.paths_complete else metrics
+    return metrics | _false_alarms(true, found.mask, scored) if truth.paths_complete else metrics
 
 
-def _false_alarms(truth: Truth, mask: np.ndarray, scored: np.ndarray, system: System) -> Metrics:
-    users, angles, taps = mask.shape
-    user, tap = truth.path_index.T
-    path = np.arange(len(user))
-    if truth.path_reach is not None:
-        path, tap = np.nonzero(truth.path_reach)
-    support = propagation.support(
-        system,
-        truth.path_angle_deg,
-        truth.path_spread_deg,
-        truth.path_elevation_deg,
-        truth.path_elevation_spread_deg,
-    )
-    reach = np.zeros((len(user), taps), bool)
-    reach[path, tap] = True
-
-    marked_user, look, marked_tap = np.unravel_index(np.flatnonzero(mask), mask.shape)
-    marked_user, look, marked_tap = (each[scored[marked_user]] for each in (marked_user, look, marked_tap))
-    false_marks = 0
-    for each, marks in enumerate(pairwise(np.searchsorted(marked_user, np.arange(users + 1)))):
-        own, run = user == each, slice(*marks)
-        is_true = support[own][:, look[run]] & reach[own][:, marked_tap[run]]
-        false_marks += int(np.count_nonzero(~is_true.any(axis=0)))
-    false_taps = np.zeros((users, taps), bool)
-    false_taps[marked_user, marked_tap] = True
-    false_taps[user[path], tap] = False
+def _false_alarms(true: _TrueCells, mask: np.ndarray, scored: np.ndarray) -> Metrics:
+    _, angles, taps = mask.shape
+    false = np.flatnonzero(mask > true.cells)
+    user, tap = false // (angles * taps), false % taps
+    marked = np.zeros_like(true.taps)
+    marked[user, tap] = True
     return {
-        "pfa": (false_marks, np.count_nonzero(scored) * angles * taps),
-        "false_taps": (np.count_nonzero(false_taps), 1),
+        "pfa": (np.count_nonzero(scored[user]), np.count_nonzero(scored) * angles * taps),
+        "false_taps": (np.count_nonzero((marked > true.taps)[scored]), 1),
     }
 
 

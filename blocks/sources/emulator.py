@@ -42,7 +42,7 @@ class Emulator(Source):
     params: Params
 
     next_sweep = 0
-    _loaded: tuple[ChannelSettings, ChannelModel] | None = None
+    _loaded: tuple[dict[str, Any], ChannelModel] | None = None
 
     @classmethod
     def implied_system(cls, params: Any, system: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,9 +51,9 @@ class Emulator(Source):
     @property
     def model(self) -> ChannelModel:
         """The channel model, loaded again only when one of its own settings changes."""
-        settings = ChannelSettings.parse(self.params.model_dump(include=set(ChannelSettings.model_fields)))
-        if self._loaded is None or self._loaded[0] != settings:
-            self._loaded = settings, load_model(self.system, settings)
+        values = {name: getattr(self.params, name) for name in ChannelSettings.model_fields}
+        if self._loaded is None or self._loaded[0] != values:
+            self._loaded = values, load_model(self.system, ChannelSettings.parse(values))
         return self._loaded[1]
 
     def check(self) -> None:

@@ -6,6 +6,8 @@ It is the sum capacity of the multiple-access channel H (Tse and Viswanath, Fund
 Communication, section 10.1).
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 # A direction that the beams pass 90 dB below the best one is two of them being alike.
@@ -21,12 +23,16 @@ def orthonormalizer(weights: np.ndarray) -> np.ndarray:
     return axes[:, kept] / np.sqrt(gains[kept])
 
 
+@lru_cache(maxsize=2)
+def _dft(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.fft.fft(np.eye(size, dtype=dtype))
+
+
 def _response(channel: np.ndarray) -> np.ndarray:
     """(burst, user, tap, chain) to (burst, frequency, user, chain): the DFT over taps."""
     bursts, users, taps, chains = channel.shape
-    dft = np.fft.fft(np.eye(taps, dtype=channel.dtype))
     by_tap = channel.swapaxes(1, 2).reshape(bursts, taps, users * chains)
-    return (dft @ by_tap).reshape(bursts, taps, users, chains)
+    return (_dft(taps, channel.dtype) @ by_tap).reshape(bursts, taps, users, chains)
 
 
 def sum_rate(channel: np.ndarray, noise_power: float) -> float:

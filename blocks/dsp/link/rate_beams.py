@@ -67,13 +67,15 @@ def evaluate(users: CovarianceSet, beams: np.ndarray, x: np.ndarray | None = Non
     return Design(beams, x, float(np.linalg.slogdet(total)[1] + np.sum(x + np.expm1(-x))))
 
 
-def climb(users: CovarianceSet, design: Design, steps: int = MOST_CLIMB_STEPS) -> Design:
+def climb(
+    users: CovarianceSet, design: Design, steps: int = MOST_CLIMB_STEPS, most: int = MOST_CLIMB_STEPS
+) -> Design:
     """A design with at least the rate of the given one, near a local maximum.
 
-    After `steps` it goes on only while it gains quickly.
+    After `steps` it goes on only while it gains quickly, up to the `most`.
     """
     damping = FIRST_DAMPING
-    for step in range(1, MOST_CLIMB_STEPS + 1):
+    for step in range(1, most + 1):
         beams = design.beams
         pulled = users.apply(np.exp(-design.x), beams) + RIDGE * beams
         # More of the part within the present span makes the step shorter.
@@ -112,14 +114,24 @@ class Designs(NamedTuple):
 
 def design_beams(users: CovarianceSet, chains: int, last: Designs | None = None) -> Designs:
     """The beams for `users`, in units of the noise. `last` is the previous sweep's, for the same users."""
-    equal = np.ones(len(users.lags))
     if last is None:
-        plain = evaluate(users, leading(users, equal, chains, None))
-        start = evaluate(users, leading(users, 1 / (1 + users.powers), chains, None))
+        plain = fresh_start(users, chains, weighted=False)
+        best = climb(users, fresh_start(users, chains, weighted=True))
     else:
+        equal = np.ones(len(users.lags))
         plain = evaluate(users, leading(users, equal, chains, last.plain.beams), last.plain.x)
-        start = evaluate(users, last.best.beams, last.best.x)
-    best = climb(users, start, MOST_CLIMB_STEPS if last is None else WARM_STEPS)
+        best = follow(users, last.best, WARM_STEPS)
     if last is None or best.rate < plain.rate:
         best = max(best, climb(users, plain), key=lambda each: each.rate)
     return Designs(best, plain)
+
+
+def follow(users: CovarianceSet, last: Design, steps: int, most: int = MOST_CLIMB_STEPS) -> Design:
+    """Climb on from an earlier sweep's design."""
+    return climb(users, evaluate(users, last.beams, last.x), steps, most)
+
+
+def fresh_start(users: CovarianceSet, chains: int, weighted: bool) -> Design:
+    """The leading eigenvectors of sum R_k, or `weighted` by 1 / (1 + SNR_k)."""
+    gains = 1 / (1 + users.powers) if weighted else np.ones(len(users.lags))
+    return evaluate(users, leading(users, gains, chains, None))

@@ -10,13 +10,10 @@ class BurstWindow:
 
     def __init__(self) -> None:
         self._sweeps: dict[int, tuple[np.ndarray, float, np.ndarray]] = {}
+        self.counts: list[int] = []
+        """The bursts of each sweep, newest first."""
         self.unit = 1.0
         self.is_silent = True
-
-    @property
-    def counts(self) -> list[int]:
-        """The bursts of each sweep, newest first."""
-        return [samples.shape[1] for samples, _, _ in reversed(self._sweeps.values())]
 
     def add(self, sweep: int, samples: np.ndarray, length: int, memory: int) -> float:
         """Keep the planar `samples` of all views, of `length` each, with the `memory` - 1 sweeps before.
@@ -47,6 +44,7 @@ class BurstWindow:
         return out
 
     def _rescale(self) -> float:
+        self.counts = [samples.shape[1] for samples, _, _ in reversed(self._sweeps.values())]
         energy = np.sum([energy for _, _, energy in self._sweeps.values()], axis=0)
         self.is_silent = not energy.any()
         before, self.unit = self.unit, float(energy.max()) / sum(self.counts) or 1.0

@@ -27,17 +27,23 @@ NEAR_BONUS = 4.0
 def leakage(responses: np.ndarray, power: np.ndarray) -> np.ndarray:
     """(view, d, d) the covariance of rays with `responses` (view, ray, d) and `power` (view, ray)."""
     views, rays, size = responses.shape
-    total = np.zeros((views, size, size), np.complex128)
+    total, parts = np.empty((views, size, size), np.complex128), np.empty((size, 2, rays))
     for view in range(views):
+        count = 0
         for ray in range(rays):
             if power[view, ray] > 0:
+                amplitude = np.sqrt(power[view, ray])
                 for i in range(size):
-                    scaled = power[view, ray] * responses[view, ray, i]
-                    for j in range(i + 1):
-                        total[view, i, j] += scaled * responses[view, ray, j].conjugate()
+                    value = responses[view, ray, i]
+                    parts[i, 0, count], parts[i, 1, count] = amplitude * value.real, amplitude * value.imag
+                count += 1
         for i in range(size):
-            for j in range(i):
-                total[view, j, i] = total[view, i, j].conjugate()
+            for j in range(i + 1):
+                re = im = 0.0
+                for n in range(count):
+                    re += parts[i, 0, n] * parts[j, 0, n] + parts[i, 1, n] * parts[j, 1, n]
+                    im += parts[i, 1, n] * parts[j, 0, n] - parts[i, 0, n] * parts[j, 1, n]
+                total[view, i, j], total[view, j, i] = complex(re, im), complex(re, -im)
     return total
 
 

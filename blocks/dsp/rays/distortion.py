@@ -46,6 +46,8 @@ def distortion_levels(
     # Fading scatters less in a sum over views, and may seem not to in a few bursts.
     scatter = STEADY * bursts / (bursts + FEW_LOOKS) / np.sqrt(scanned.looks[rays.direction] / bursts)
     steady = rays.power[evidence.std(axis=1) < scatter * evidence.mean(axis=1)].sum()
+    if not np.any(totals[rays.user] < LOUDEST * steady):
+        return levels
     # Any user may own the power that no ray explains.
     unfitted = noise * directions.array.antennas * max(np.median(scanned.background_to_noise) - 1, 0)
     is_weak = totals + unfitted < LOUDEST * steady

@@ -51,9 +51,12 @@ SHORT_BURST = SETTLED
 # 9 dB over the background. It also takes more if a view's residual has gained a whole dimension's worth of
 # power.
 SURPRISE, STEADY_RISE = 6.0, 1.0
-# While nothing changes, the users take turns to be searched for new rays, though all taps are still scanned.
-# Three turns save a third of the scan, and cost up to 0.15 dB of nMSE.
+# While nothing changes, the users take turns to be searched for new rays. Three turns cost up to 0.15 dB of
+# nMSE. Between its turns, a user that is surely there is not scanned at all, and the others only on the taps.
 TURNS = 3
+# All taps are scanned if the newest sweep's residual has risen by this many standard deviations in any view.
+# Noise does that in 1 of 30,000 views, and with the default sizes a ray that makes a SURPRISE gives 5.
+STIR_DEVIATIONS = 4.0
 # A user has gone once the last sweeps give it this log-likelihood ratio. By Wald's bound, one that is there
 # does so with a chance below exp(-12) = 6e-6.
 VANISHED = -12.0
@@ -82,6 +85,10 @@ class _Step(NamedTuple):
     root: np.ndarray
     rise: float
     """The most power that a view's residual has beyond that background, in units of it."""
+    levels: np.ndarray
+    """(view, burst, d) the residual's energy, in the same units."""
+    evidence: np.ndarray
+    """(user, burst) the log-likelihood ratio for each user's rays."""
 
 
 class _Searched(NamedTuple):
@@ -92,6 +99,7 @@ class _Searched(NamedTuple):
     scanned: Scanned
     is_shaped: bool
     """As in `Root`."""
+    resting: np.ndarray
 
 
 class Fitted(NamedTuple):
@@ -104,6 +112,8 @@ class Fitted(NamedTuple):
     """(user,) what the distortion of stronger rays may add to it."""
     scanned: Scanned
     """The residual."""
+    resting: np.ndarray
+    """(user,) True for one that was not scanned, because its last profile still stands."""
     tap_energy: np.ndarray
     """(user, tap) of the waveforms."""
     noise_power: float
@@ -134,14 +144,18 @@ class RayFit:
     def update(self, sweep: int, samples: np.ndarray, memory: int, noise_power: float | None) -> Fitted:
         """Fit to the planar `samples` of all views, and to those of the `memory` - 1 sweeps before."""
         self._given_noise = noise_power
-        first = not self._window.counts
-        self._carry_over(self._window.add(sweep, samples, self._length, memory), cold=first)
+        before = sum(self._window.counts)
+        self._carry_over(self._window.add(sweep, samples, self._length, memory), cold=not before)
         step = self._forget_what_changed(self._refit(Shape.MEASURED))
         self._turns += 1
-        if len(self._window.counts) > 1 and step.rise < STEADY_RISE:
+        counts = self._window.counts
+        if len(counts) > 1 and step.rise < STEADY_RISE:
             # While the memory fills, each sweep brings weaker rays within reach.
-            due = (self._turns % TURNS == 0) | (len(self._window.counts) < memory)
-            searched = self._search(step, Shape.MEASURED, due)
+            due = (self._turns % TURNS == 0) | (len(counts) < memory)
+            # An older profile must lie within the memory, and have the same law on noise.
+            may_rest = memory >= TURNS and sum(counts) == before
+            resting = ~due & (self._unchanged(step) if may_rest else False)
+            searched = self._search(step, Shape.MEASURED, due, resting)
             if self._proposal.gains.max(initial=0) < self._surprise:
                 return self._result(searched)
         # What is unexplained at the end is interference, and spreading it would hide the paths beside it.
@@ -177,20 +191,27 @@ class RayFit:
         counts = self._window.counts
         if len(counts) == 1:
             return step
-        jumped = _level_jumped(step.posterior.residual, counts[0], self._length)
-        evidence = step.posterior.evidence / self._redundancy[step.rays.direction, None]
-        since = sum_by(step.rays.user, evidence, len(self._energy))[:, ::-1].cumsum(axis=1)
+        jumped = _level_jumped(step.levels, counts[0], self._length)
+        since = step.evidence[:, ::-1].cumsum(axis=1)
         gone = since[:, np.cumsum(counts[:-1]) - 1].min(axis=0) < VANISHED
         if not (jumped or gone.any()):
             return step
         self._carry_over(self._window.shorten(1 if jumped else int(gone.argmax()) + 1), cold=jumped)
         return self._refit(Shape.MEASURED)
 
+    def _unchanged(self, step: _Step) -> np.ndarray:
+        """(user,) True for those that the newest sweep surely holds, unless it holds something new too."""
+        newest, levels = self._window.counts[0], step.levels.mean(axis=2)
+        rise = levels[:, -newest:].mean(axis=1) / levels[:, :-newest].mean(axis=1) - 1
+        variance = (1 / newest + 1 / (levels.shape[1] - newest)) / (step.levels.shape[2] * self._length)
+        is_calm = rise.max() < STIR_DEVIATIONS * np.sqrt(variance)
+        return is_calm & (step.evidence[:, -newest:].sum(axis=1) > -VANISHED)
+
     def _grow(self, step: _Step, shape: Shape) -> _Searched:
         """Search and refit until new rays are not worth a round."""
-        lowest, idle = np.inf, 0
+        lowest, idle, everyone = np.inf, 0, np.ones(len(self._turns), bool)
         for rounds in range(1, MOST_ROUNDS + 1):
-            searched = self._search(step, shape, np.ones(len(self._turns), bool))
+            searched = self._search(step, shape, everyone, ~everyone)
             level = self._background.log_determinant
             is_full = len(searched.snr) >= room(self._live.shape[1], self._length)
             lowest, idle = min(lowest, level), idle + 1 if is_full and level >= lowest else 0
@@ -240,28 +261,37 @@ class RayFit:
         relative = unbiased(covariance(posterior.residual, self._length), posterior.kept)
         self._measure(root @ relative @ adjoint(root))
         rise = np.einsum("vii->v", relative).real.max() - relative.shape[1]
-        return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise)
+        residual = posterior.residual
+        # The small term keeps dimensions that the hardware lost from dividing by zero.
+        levels = energies(residual.reshape(-1, *residual.shape[2:])).reshape(residual.shape[:3]) + 0.01
+        evidence = posterior.evidence / self._redundancy[rays.direction, None]
+        by_user = sum_by(rays.user, evidence, len(self._energy))
+        return _Step(rays._replace(power=posterior.power), posterior, leaked, root, rise, levels, by_user)
 
-    def _search(self, step: _Step, shape: Shape, searched: np.ndarray) -> _Searched:
-        """Scan the residual, and propose rays: any for the `searched` users, only strong ones for others."""
+    def _search(self, step: _Step, shape: Shape, searched: np.ndarray, resting: np.ndarray) -> _Searched:
+        """Scan the residual, and propose rays: any for the `searched` users, only strong ones for others.
+
+        Those that are `resting` get none from the scan.
+        """
         posterior, noise = step.posterior, self._background.noise
         _, whiten, is_shaped = self._background.root(step.leakage, shape, self._views)
         residual = posterior.residual
         whitening = Whitening(whiten.astype(np.complex64), (whiten @ step.root).astype(np.complex64))
-        scanned = self._scan(residual, whitening, posterior.kept, noise, searched)
+        scanned = self._scan(residual, whitening, posterior.kept, noise, searched, resting)
         rays = step.rays.take(step.rays.power > 0)
         snr = rays.power * self._energy[rays.user, rays.delay] * scanned.sensitivity[rays.direction]
         is_polarized = rays.polarization.shape[1] > 1
         if is_polarized:
             snr *= relative_gains(rays, self._views, whitening)
-        self._proposal = self._propose(rays, snr, scanned, np.where(searched, 0.0, self._surprise))
+        least_gains = np.where(searched, 0.0, self._surprise)
+        self._proposal = self._propose(rays, snr, scanned, least_gains, resting)
         if is_polarized:
             new = self._proposal.rays.take(np.s_[len(snr) :])
             new.polarization[:] = best_mixes(new, self._views, self._waveforms, residual, whitening)
-        return _Searched(step, snr, scanned, is_shaped)
+        return _Searched(step, snr, scanned, is_shaped, resting)
 
     def _result(self, searched: _Searched) -> Fitted:
-        step, snr, scanned, _ = searched
+        step, snr, scanned, _, resting = searched
         alive, unit, noise = step.rays.power > 0, self._window.unit, self._background.noise
         rays, evidence, bursts = (
             step.rays.take(alive),
@@ -275,6 +305,7 @@ class RayFit:
             snr,
             distortion_levels(rays, snr, evidence, scanned, self._views.directions, self._length, noise),
             scanned._replace(sensitivity=scanned.sensitivity / unit),
+            resting,
             tap_energy=self._energy[:, STEPS_PER_TAP // 2 :: STEPS_PER_TAP],
             noise_power=noise * unit,
             samples=0 if self._window.is_silent else bursts * self._length,
@@ -282,10 +313,8 @@ class RayFit:
         )
 
 
-def _level_jumped(residual: np.ndarray, newest: int, length: int) -> bool:
-    """Whether the `newest` bursts of a whitened residual have another noise power than the older ones."""
-    # The small term keeps dimensions that the hardware lost from dividing by zero.
-    levels = energies(residual.reshape(-1, *residual.shape[2:])).reshape(residual.shape[:3]) + 0.01
+def _level_jumped(levels: np.ndarray, newest: int, length: int) -> bool:
+    """Whether the `newest` bursts of `_Step.levels` have another noise power than the older ones."""
     change = np.log(levels[:, -newest:].mean(axis=1) / levels[:, :-newest].mean(axis=1))
     median = np.sort(change, axis=None)[change.size // 2]
     return bool(abs(median) > LEVEL_JUMP + JUMP_DEVIATIONS / np.sqrt(change.size * newest * length))

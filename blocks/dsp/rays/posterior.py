@@ -5,6 +5,7 @@ Sigma^-1 y (Kay, Estimation Theory, chapter 10).
 """
 
 from itertools import pairwise
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -69,14 +70,11 @@ def refit(
     slots[ray_of, view_of] = np.arange(len(ray_of)) - starts[view_of]
 
     narrow, rows, waveforms = model.responses[view_of, ray_of], model.rows[ray_of], model.waveforms
-    seen, overlaps = narrow.astype(complex), _overlaps(waveforms)
-    width = count + sizes.max()
-    tables = np.empty((views, 2, sizes.max(), width + -width % kernels.LANES))
-    conjugate = seen.conj()
-    grams = [conjugate[run] @ seen[run].T for _, run in runs]
-    for (view, run), gram in zip(runs, grams, strict=True):
+    overlaps, width = _overlaps(waveforms), count + sizes.max()
+    tables = _aligned((views, 2, sizes.max(), width + -width % kernels.LANES))
+    for view, run in runs:
         matched = correlate(bursts[view], narrow[run], waveforms, rows[run])
-        kernels.fill(tables[view], matched, gram, rows[run], overlaps)
+        kernels.fill(tables[view], matched, narrow[run], rows[run], overlaps)
 
     power = np.minimum(power, ceiling)
     order, judges = np.tile(np.arange(len(power)), PASSES), model.judges[view_of, ray_of]
@@ -85,14 +83,22 @@ def refit(
     prior, users = power[ray_of], model.users[ray_of]
     evidence, energies = np.zeros((len(power), count)), np.zeros((len(power), 2))
     absorbed = np.zeros((views, size, size), complex)
-    for (view, run), gram in zip(runs, grams, strict=True):
+    for view, run in runs:
         means = kernels.posterior_means(tables[view], prior[run], ray_of[run], judges[run], evidence)
-        kernels.add_beam_energies(means, users[run], gram, ray_of[run], energies)
+        kernels.add_beam_energies(means, users[run], narrow[run], rows[run], overlaps, ray_of[run], energies)
         subtract(bursts[view], means, narrow[run], waveforms, rows[run])
-        kernels.posterior_spread(tables[view], count, prior[run], rows[run], overlaps, gram)
-        absorbed[view] = seen[run].T @ gram @ conjugate[run]
+        absorbed[view] = kernels.posterior_spread(
+            tables[view], count, prior[run], narrow[run], rows[run], overlaps
+        )
     kept = np.eye(size) - (absorbed + absorbed.conj().swapaxes(1, 2)) / model.length
     return Posterior(power, gain, bursts, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array whose vectors each lie within one cache line."""
+    spare = np.empty(prod(shape) + kernels.LANES)
+    start = -(spare.ctypes.data // spare.itemsize) % kernels.LANES
+    return spare[start : start + prod(shape)].reshape(shape)
 
 
 def _overlaps(waveforms: np.ndarray) -> np.ndarray:

@@ -41,10 +41,15 @@ def add_power(table: np.ndarray, size: int, bursts: int, slot: int, change: floa
     pivot[1, bursts + slot] = 0.0
     shrink = 1 / max(1 + change * pivot[0, bursts + slot], 1e-14)
     for i in range(size):
-        re, im = change * shrink * pivot[0, bursts + i], -change * shrink * pivot[1, bursts + i]
-        # Whole vectors: the few entries past the diagonal are never read.
-        for j in range(0, bursts + i + 1, LANES):
-            x, y = _load(pivot, (0, j)), _load(pivot, (1, j))
+        pivot[2, i], pivot[3, i] = (
+            change * shrink * pivot[0, bursts + i],
+            -change * shrink * pivot[1, bursts + i],
+        )
+    # Whole vectors: the few entries past the diagonal are never read.
+    for j in range(0, bursts + size, LANES):
+        x, y = _load(pivot, (0, j)), _load(pivot, (1, j))
+        for i in range(max(j - bursts, 0), size):
+            re, im = simd.item(pivot, (2, i)), simd.item(pivot, (3, i))
             simd.store(table, (0, i, j), _load(table, (0, i, j)) - x * re + y * im)
             simd.store(table, (1, i, j), _load(table, (1, i, j)) - y * re - x * im)
     # Scaling the ray's own row and column, in place of subtracting, keeps their precision at high SNR.
@@ -96,7 +101,7 @@ def ascend(
     The rays are visited in `order`, and none passes its `ceiling`.
     """
     views = len(sizes)
-    pivot = np.zeros((2, tables.shape[3]))
+    pivot = np.zeros((4, tables.shape[3]))
     gain, energy = np.zeros(views), np.zeros(views)
     gained = 0.0
     for view in range(views):
@@ -131,22 +136,40 @@ def ascend(
 
 
 @kernel
+def _in_parts(values: np.ndarray) -> np.ndarray:
+    """Complex (row, column) as (row, part, column), with zeros up to whole vectors."""
+    rows, columns = values.shape
+    parts = np.zeros((rows, 2, columns + -columns % LANES))
+    for i in range(rows):
+        for j in range(columns):
+            parts[i, 0, j], parts[i, 1, j] = values[i, j].real, values[i, j].imag
+    return parts
+
+
+@kernel
 def fill(
-    table: np.ndarray, matched: np.ndarray, gram: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
+    table: np.ndarray, matched: np.ndarray, seen: np.ndarray, rows: np.ndarray, overlaps: np.ndarray
 ) -> None:
     """The table for white noise alone, where `matched` (ray, burst) is Phi^H Y.
 
-    `gram` (ray, ray) comes as u_i^H u_j for the responses, and its lower triangle leaves as that of Phi^H
-    Phi. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
+    seen: (ray, d) the responses. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
     """
     size, bursts = matched.shape
+    across, gram = _in_parts(seen.T), np.empty((2, size + LANES))
     for i in range(size):
         for j in range(bursts):
             table[0, i, j], table[1, i, j] = matched[i, j].real, matched[i, j].imag
+        for j in range(0, i + 1, LANES):
+            real = imag = simd.zeros_like(_load(gram, (0, 0)))
+            for n in range(len(across)):
+                x, y, u = _load(across, (n, 0, j)), _load(across, (n, 1, j)), seen[i, n]
+                real, imag = real + (x * u.real + y * u.imag), imag + (y * u.real - x * u.imag)
+            simd.store(gram, (0, j), real)
+            simd.store(gram, (1, j), imag)
         own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
         for j in range(i + 1):
-            gram[i, j] *= own[np.uint64(rows[j])]
-            re[j], im[j] = gram[i, j].real, gram[i, j].imag
+            entry = complex(gram[0, j], gram[1, j]) * own[np.uint64(rows[j])]
+            re[j], im[j] = entry.real, entry.imag
         table[0, i, bursts + i] *= 1 + NUGGET
         for j in range(bursts + i + 1, min(bursts + i + LANES, table.shape[2])):
             table[0, i, j] = table[1, i, j] = 0
@@ -163,62 +186,96 @@ def posterior_means(
         if power[i] > 0:
             # The posterior variance over the prior one.
             left = max(1 - power[i] * table[0, i, bursts + i], 1e-14)
-            offset = np.log(left)
+            prior, re, im = power[i], table[0, i], table[1, i]
             for b in range(bursts):
-                re, im = table[0, i, b], table[1, i, b]
-                means[i, b] = complex(power[i] * re, power[i] * im)
-                evidence[rays[i], b] += judges[i] * ((re**2 + im**2) * power[i] / left + offset)
+                means[i, b] = complex(prior * re[b], prior * im[b])
+            if judges[i]:
+                own, slope, offset = evidence[rays[i]], prior / left, np.log(left)
+                for b in range(bursts):
+                    own[b] += (re[b] ** 2 + im[b] ** 2) * slope + offset
     return means
 
 
 @kernel
 def posterior_spread(
-    table: np.ndarray, bursts: int, power: np.ndarray, rows: np.ndarray, overlaps: np.ndarray, out: np.ndarray
-) -> None:
-    """out = the lower triangular S that makes U (S + S^H) U^H the rays' posterior covariance in a burst.
+    table: np.ndarray,
+    bursts: int,
+    power: np.ndarray,
+    seen: np.ndarray,
+    rows: np.ndarray,
+    overlaps: np.ndarray,
+) -> np.ndarray:
+    """(d, d) the S that makes S + S^H the covariance of the rays' posterior error, summed over a burst.
 
-    U has the responses as columns. The amplitudes' posterior covariance is P - P M P, for P = diag(power).
+    The amplitudes' posterior covariance is P - P M P, for P = diag(power). S takes its lower triangle.
     """
-    out[:] = 0
+    size, parts = seen.shape[1], _in_parts(seen)
+    spread = np.zeros((size, 2, parts.shape[2]))
     for i in range(len(power)):
-        if power[i] > 0:
-            own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
+        if power[i] == 0:
+            continue
+        own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
+        itself = (1 - power[i] * re[i]) / 2 * own[rows[i]].real
+        for n in range(0, size, LANES):
+            real, imag = _load(parts, (i, 0, n)) * itself, _load(parts, (i, 1, n)) * -itself
             for j in range(i):
-                scale = -power[i] * power[j]
-                out[i, j] = complex(scale * re[j], scale * im[j]) * own[np.uint64(rows[j])].conjugate()
-            out[i, i] = (power[i] - power[i] ** 2 * re[i]) / 2 * own[rows[i]].real
+                w = complex(-power[j] * re[j], -power[j] * im[j]) * own[np.uint64(rows[j])].conjugate()
+                x, y = _load(parts, (j, 0, n)), _load(parts, (j, 1, n))
+                real, imag = real + (x * w.real + y * w.imag), imag + (x * w.imag - y * w.real)
+            for m in range(size):
+                u, v = power[i] * parts[i, 0, m], power[i] * parts[i, 1, m]
+                simd.store(spread, (m, 0, n), _load(spread, (m, 0, n)) + real * u - imag * v)
+                simd.store(spread, (m, 1, n), _load(spread, (m, 1, n)) + imag * u + real * v)
+    out = np.empty((size, size), np.complex128)
+    for m in range(size):
+        for n in range(size):
+            out[m, n] = complex(spread[m, 0, n], spread[m, 1, n])
+    return out
 
 
 @kernel
 def add_beam_energies(
     means: np.ndarray,
     users: np.ndarray,
-    gram: np.ndarray,
+    seen: np.ndarray,
+    rows: np.ndarray,
+    overlaps: np.ndarray,
     rays: np.ndarray,
     energies: np.ndarray,
 ) -> None:
     """Add to `energies[rays]` what each ray's filter gets from its user's rays, as amplitudes and as powers.
 
-    means: (ray, burst) the rays' amplitudes. gram: as `fill` leaves it.
+    means: (ray, burst) the rays' amplitudes. The next three are as in `fill`.
     """
-    size, bursts = means.shape
-    total, own, peak = np.zeros(bursts, np.complex128), np.zeros(size), np.zeros(size)
+    size, amplitudes, parts = len(means), _in_parts(means), _in_parts(seen)
+    total, own, peak = np.zeros_like(amplitudes), np.zeros(size), np.zeros(size)
     for i in range(size):
-        peak[i] = gram[i, i].real
-        for b in range(bursts):
-            own[i] += means[i, b].real ** 2 + means[i, b].imag ** 2
-    for i in range(size):
-        if own[i] == 0:
-            continue
-        total[:] = 0
-        for j in range(size):
+        own[i] = _inner(amplitudes, i, i).real
+        peak[i] = _inner(parts, i, i).real * overlaps[rows[i], rows[i]].real
+        for j in range(i + 1 if own[i] > 0 else 0):
             if users[i] != users[j] or own[j] == 0:
                 continue
-            inner = gram[i, j] if j <= i else gram[j, i].conjugate()
+            inner = _inner(parts, i, j) * overlaps[rows[i], rows[j]]
             strength = inner.real**2 + inner.imag**2
-            if strength > LEAST_OVERLAP * peak[i] * peak[j]:
-                energies[rays[i], 1] += strength * own[j]
-                for b in range(bursts):
-                    total[b] += inner * means[j, b]
-        for b in range(bursts):
-            energies[rays[i], 0] += total[b].real ** 2 + total[b].imag ** 2
+            if strength <= LEAST_OVERLAP * peak[i] * peak[j]:
+                continue
+            for side in range(1 if i == j else 2):
+                to, of, turn = (j, i, -inner.imag) if side else (i, j, inner.imag)
+                energies[rays[to], 1] += strength * own[of]
+                for b in range(0, total.shape[2], LANES):
+                    x, y = _load(amplitudes, (of, 0, b)), _load(amplitudes, (of, 1, b))
+                    simd.store(total, (to, 0, b), _load(total, (to, 0, b)) + x * inner.real - y * turn)
+                    simd.store(total, (to, 1, b), _load(total, (to, 1, b)) + y * inner.real + x * turn)
+    for i in range(size):
+        energies[rays[i], 0] += _inner(total, i, i).real
+
+
+@kernel
+def _inner(parts: np.ndarray, i: int, j: int) -> complex:
+    """u_i^H u_j for two rows of `_in_parts`."""
+    real = imag = simd.zeros_like(_load(parts, (i, 0, 0)))
+    for n in range(0, parts.shape[2], LANES):
+        u, v = _load(parts, (i, 0, n)), _load(parts, (i, 1, n))
+        x, y = _load(parts, (j, 0, n)), _load(parts, (j, 1, n))
+        real, imag = real + u * x + v * y, imag + u * y - v * x
+    return complex(simd.total(real), simd.total(imag))

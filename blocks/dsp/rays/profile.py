@@ -63,8 +63,11 @@ class RayPicture:
         """(angle, mode) on noise, one burst's contrast is a sum of exponentials with these means."""
 
     def draw(self, fitted: Fitted, users: np.ndarray, power: np.ndarray, contrast: np.ndarray) -> None:
-        """Fill the `users`' rows of `power` and `contrast` (user, angle, tap). It uses up the scan."""
-        scanned, snr = fitted.scanned, fitted.snr
+        """Fill the `users`' rows of `power` and `contrast` (user, angle, tap), but for those that rest.
+
+        It uses up the scan.
+        """
+        scanned, snr, drawn = fitted.scanned, fitted.snr, np.flatnonzero(~fitted.resting)
         taps = power.shape[2]
         # A pilot that is unlike the rays' keeps all of the background, so none is taken to keep less.
         kept = scanned.kept.clip(1e-9)
@@ -72,8 +75,8 @@ class RayPicture:
         heights = snr + snr / (1 + self._polarizations * snr)
         _restore(scanned.ratio, kept, taps, fitted.rays.cells, heights, self._main_lobes, self._lobe)
         per_energy = 1 / np.where(fitted.tap_energy > 0, fitted.tap_energy, np.inf).astype(np.float32)
-        _blend(scanned.ratio, self._cell, kept / scanned.sensitivity, per_energy, users, power)
-        _blend(scanned.ratio, self._test, kept, np.ones_like(per_energy), users, contrast)
+        _blend(scanned.ratio, self._cell, kept / scanned.sensitivity, per_energy, users, drawn, power)
+        _blend(scanned.ratio, self._test, kept, np.ones_like(per_energy), users, drawn, contrast)
 
 
 @kernel
@@ -104,23 +107,27 @@ def _blend(
     scale: np.ndarray,
     factors: np.ndarray,
     users: np.ndarray,
+    drawn: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[users] = the `window`'s means on the taps, times `scale` (direction,) and `factors` (user, tap)."""
+    """out[users] = the `window`'s means on the taps, times `scale` (direction,) and `factors` (user, tap).
+
+    Only the places `drawn` in `users` are filled.
+    """
     taps = out.shape[2]
-    row = np.empty(ratio.shape[1], np.float32)
-    for angle in range(out.shape[1]):
-        row[:] = 0
-        for entry in range(window.starts[angle], window.starts[angle + 1]):
-            g = window.members[entry]
-            weight = np.float32(window.weights[entry] * scale[g])
-            for c in range(0, factors.size, LANES):
-                simd.store(row, (c,), load(row, (c,)) + load(ratio, (g, c)) * weight)
-        for user in range(len(users)):
-            own = out[users[user], angle]
-            for tap in range(taps):
+    row = np.empty(taps + LANES, np.float32)
+    weights = (window.weights * scale[window.members]).astype(np.float32)
+    for user in drawn:
+        for angle in range(out.shape[1]):
+            for c in range(0, taps, LANES):
+                mean = simd.zeros_like(load(row, (0,)))
+                for entry in range(window.starts[angle], window.starts[angle + 1]):
+                    g = simd.item(window.members, (entry,))
+                    mean += load(ratio, (g, user * taps + c)) * simd.item(weights, (entry,))
                 # Rounding can leave a cell just below zero.
-                own[tap] = max(simd.item(row, (user * taps + tap,)), np.float32(0)) * factors[user, tap]
+                simd.store(row, (c,), simd.maximum(mean, np.float32(0)))
+            for tap in range(taps):
+                out[users[user], angle, tap] = row[tap] * factors[user, tap]
 
 
 def _modes(views: Views, window: Window) -> np.ndarray:

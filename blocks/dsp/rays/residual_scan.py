@@ -66,11 +66,18 @@ class ResidualScan:
         self._ratio = np.empty((directions, len(self._blocks) * BLOCK), np.float32)
 
     def __call__(
-        self, residual: np.ndarray, whitening: Whitening, kept: np.ndarray, noise: float, searched: np.ndarray
+        self,
+        residual: np.ndarray,
+        whitening: Whitening,
+        kept: np.ndarray,
+        noise: float,
+        searched: np.ndarray,
+        resting: np.ndarray,
     ) -> Scanned:
         """Scan the planar `residual`, whose expected covariance is `kept` after the `whitening`.
 
-        The delays between the taps are sure to be scanned only for the users that are `searched` (user,).
+        The delays between the taps are sure to be scanned only for the users that are `searched` (user,),
+        and the taps only for those that are not `resting`.
         """
         bursts, polarizations = residual.shape[1], self._polarizations
         expected, whole = filter_forms(self._responses, whitening.of_views, kept, self._forms)
@@ -79,9 +86,9 @@ class ResidualScan:
         scale = (1 / (bursts * mean)).astype(np.float32)
         self._ratio.fill(0)
         wanted = np.zeros(len(self._blocks), bool)
-        wanted[self._columns[:, 1::2] // BLOCK] = wanted[self._columns[searched] // BLOCK] = True
+        wanted[self._columns[~resting, 1::2] // BLOCK] = wanted[self._columns[searched] // BLOCK] = True
         waveforms = self._blocks, self._spans, np.flatnonzero(wanted)
-        for view, matrix in enumerate(whitening.of_residual):
+        for view, matrix in enumerate(whitening.of_residual if wanted.any() else ()):
             looks = self._forms[view], self._directions[view, : self._sizes[view]]
             scan_view(residual[view], matrix, *waveforms, *looks, scale, self._ratio)
         whole = self._by_direction(whole)

@@ -61,17 +61,27 @@ class Search:
     def nothing(self) -> Proposal:
         return Proposal(Rays.at(np.zeros((0, 3)), self._polarizations), np.zeros(0), np.zeros(0))
 
-    def __call__(self, known: Rays, snr: np.ndarray, scanned: Scanned, least_gains: np.ndarray) -> Proposal:
+    def __call__(
+        self, known: Rays, snr: np.ndarray, scanned: Scanned, least_gains: np.ndarray, resting: np.ndarray
+    ) -> Proposal:
         """Adds new rays to the `known` ones, whose matched-filter SNRs are `snr`.
 
         A user with `least_gains` (user,) above zero gets no new delays, and only peaks likely to gain more.
+        One that is `resting` gets no peaks.
         """
         cells, penalties = known.cells, _penalties(scanned, self._polarizations)
         is_sure = scanned.looks[known.direction] * (snr - np.log1p(snr)) > SURE_EVIDENCE
         sure = cells[is_sure]
         own_snr = snr * self._polarizations
         peaks = kernels.peaks(
-            *(scanned.ratio, scanned.columns, scanned.looks, penalties, least_gains),
+            *(
+                np.flatnonzero(~resting),
+                scanned.ratio,
+                scanned.columns,
+                scanned.looks,
+                penalties,
+                least_gains,
+            ),
             *(
                 cells,
                 MOST_ABSORBED * own_snr / (1 + own_snr) / self._polarizations,

@@ -74,6 +74,7 @@ def _passes(ratio: np.ndarray, row: int, first: int, last: int, level: float) ->
 
 @kernel
 def peaks(
+    users: np.ndarray,
     ratio: np.ndarray,
     columns: np.ndarray,
     looks: np.ndarray,
@@ -93,13 +94,13 @@ def peaks(
 
     A `known` ray takes the share `absorption` of the background from its own cell, and less along its main
     `lobe`, which has a value for each entry of `cluster`. penalties: (direction, 2) alone and in a cluster.
-    Only peaks whose gain passes `least_gains` (user,) are listed.
+    Only the `users`' peaks whose gain passes `least_gains` (user,) are listed.
     """
     directions, halves = len(ratio), columns.shape[1]
     absorbed, taken = np.zeros((directions, halves), np.float32), np.zeros((directions, halves), np.uint8)
     is_touched = np.zeros(directions, np.bool_)
     found, count = np.empty((256, 4)), 0
-    for user in range(len(columns)):
+    for user in users:
         for row in np.flatnonzero(is_touched):
             absorbed[row], taken[row], is_touched[row] = 0, 0, False
         for ray in range(len(known)):

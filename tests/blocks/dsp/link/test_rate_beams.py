@@ -6,6 +6,7 @@ import pytest
 from scattermap.blocks.dsp.array import toeplitz
 from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.link import narrow_beams
+from scattermap.blocks.dsp.link.beam_schedule import BeamSchedule
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
 from scattermap.blocks.dsp.link.rate_beams import design_beams, evaluate
 
@@ -83,3 +84,15 @@ def test_narrow_beams_undo_a_mix():
     beams = Array.panel(8, 8).steering(np.array([-30.0, 5.0, 5.0]), np.array([0.0, -20, 25]))
     found = narrow_beams.toward(np.linalg.qr(beams.T @ mix)[0], beams)
     np.testing.assert_allclose(np.abs(beams.conj() @ found).max(axis=1), 1, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_schedule_follows_a_drift_and_recovers_from_a_jump(seed):
+    rng, schedule, served = np.random.default_rng(seed), BeamSchedule(4, needs_plain=False), np.arange(6)
+    cells = [random_cell(rng, 6, 24) for _ in range(2)]
+    for sweep in range(145):
+        users = CovarianceSet.of(cells[sweep > 41] * np.exp(0.005j * sweep * np.arange(24)))
+        best = schedule(served, users).best
+        if sweep in (39, 42, 144):
+            assert best.rate == pytest.approx(evaluate(users, best.beams).rate, rel=1e-3)
+            assert best.rate > (0.95 if sweep == 42 else 0.995) * design_beams(users, 4).best.rate

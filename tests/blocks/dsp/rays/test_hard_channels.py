@@ -179,3 +179,22 @@ def test_behind_another_scanner_the_tracker_follows_false_alarm_and_says_what_it
 def test_an_array_with_too_many_directions_is_refused_before_any_work():
     with pytest.raises(InputError, match="past the limit"):
         RayScanner(System(array="panel:64x64", angles=1024, users=1, taps=1))
+
+
+@pytest.mark.parametrize("arrives", [6, 7, 8])
+def test_a_new_path_of_a_steady_user_and_a_new_user_show_at_once_in_any_turn(arrives):
+    rng, system = np.random.default_rng(arrives), System(antennas=8, chains=8, users=3, taps=8, angles=45)
+
+    def path(user, tap, angle_deg, amplitude):
+        return (
+            amplitude
+            * noise(rng, 5, 1, 1)
+            * np.outer(system.steering(angle_deg), system.training(32)[user, tap])
+        )
+
+    steady = [path(0, 1, -20, 10) + path(1, 2, 10, 10) + noise(rng, 5, 8, 32) for _ in range(arrives + 1)]
+    before, _ = tracked(system, *steady)
+    assert before.present.tolist() == [True, True, False] and not before.mask[0, :, 6].any()
+    assert before.mask[0, :, 1].any() and before.mask[1, :, 2].any()
+    assert tracked(system, *steady[:-1], steady[-1] + path(0, 6, 30, 2))[0].mask[0, :, 6].any()
+    assert tracked(system, *steady[:-1], steady[-1] + path(2, 4, 30, 1.2))[0].present[2]

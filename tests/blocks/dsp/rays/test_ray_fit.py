@@ -112,7 +112,7 @@ def test_the_scan_is_the_matched_filter(real, shared, array):
         ResidualScan(views, Waveforms.of(waveforms)),
         np.tile(np.eye(size, dtype=complex), (count, 1, 1)),
     )
-    scanned = scan(planar(residual), whitening(whiten), kept, 1.0, np.ones(3, bool))
+    scanned = scan(planar(residual), whitening(whiten), kept, 1.0, np.ones(3, bool), np.zeros(3, bool))
 
     seen = np.einsum("vij,vgpj->vgpi", whiten, views.response) * views.scanned[..., None, None]
     # A direction's polarisations are made orthogonal and equally strong.
@@ -138,9 +138,11 @@ def test_a_peak_of_the_scan_is_proposed_with_its_gain_and_its_polarisation():
     residual = planar(signal * gaussian(rng, 1, 6, 1, 1))
     identity = np.tile(np.eye(residual.shape[2], dtype=complex), (len(residual), 1, 1))
     scanned = ResidualScan(views, slot.waveforms)(
-        residual, whitening(identity), identity, 1.0, np.ones(2, bool)
+        residual, whitening(identity), identity, 1.0, np.ones(2, bool), np.zeros(2, bool)
     )
-    rays, penalty, gains = Search(views)(ray.take(np.s_[:0]), np.zeros(0), scanned, np.zeros(2))
+    rays, penalty, gains = Search(views)(
+        ray.take(np.s_[:0]), np.zeros(0), scanned, np.zeros(2), np.zeros(2, bool)
+    )
     assert rays.cells[0].tolist() == [1, 8, 200]
     z = scanned.ratio[200, scanned.columns[1, 4]]
     assert gains[0] + penalty[0] == pytest.approx(12 * (z - 1 - np.log(z)), rel=0.01)
