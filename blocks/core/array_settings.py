@@ -108,7 +108,10 @@ class ArraySettings(Settings):
                 "a line cannot tell front from back. Describe any other array with system.array"
             )
         if any(self.elevation_deg) or self.elevations > 1:
-            raise ValueError("elevation_deg: a line sees no elevation; describe the array with system.array")
+            raise ValueError(
+                "elevation_deg: the array is a level line, which sees no elevation; leave this unset, or "
+                "describe another array with system.array"
+            )
 
     def _follow_resolution(self) -> None:
         height = self.elevation_deg[1] - self.elevation_deg[0]

@@ -163,7 +163,7 @@ class SoundingSettings(Settings):
         if chips.shape[1] < length:
             raise InputError(
                 f"{name}: pilots are too short: {chips.shape[1]} chips, but {self.taps} taps and bursts of "
-                f"{length - self.taps + 1} samples need {length}"
+                f"{length - self.taps + 1} samples need {length}; is system.taps right?"
             )
         if not np.isfinite(chips).all():
             raise InputError(f"{name}: pilots hold NaN or infinity")

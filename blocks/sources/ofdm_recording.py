@@ -45,7 +45,7 @@ class OfdmRecording(Source):
             Path(self.params.path), self.params, table, system.antennas, self._files, notes
         )
         self._sweeps = opening.whole_sweeps(recording.bursts(), system.search_bursts).sweeps(
-            system.search_bursts, notes
+            system.search_bursts
         )
         self._next = next(self._sweeps, None)
         self._opened_with = self.params

@@ -119,7 +119,7 @@ class Recording(Source):
                 )
             return recording.chunks()
         self._check_sizes(recording)
-        return recording.without_dc(system).sweeps(system.search_bursts, notes)
+        return recording.without_dc(system).sweeps(system.search_bursts)
 
     def _check_sizes(self, recording: StoredBursts) -> None:
         _, antennas, length = recording.shape

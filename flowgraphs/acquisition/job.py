@@ -24,6 +24,7 @@ from scattermap.blocks import (
 )
 from scattermap.blocks.core.files.sample_types import check_peak
 from scattermap.blocks.core.warning_log import WarningLog
+from scattermap.blocks.dsp.array.ambiguity import first_twin
 from scattermap.blocks.io.recordings.frame_files import RecordedFrames
 from scattermap.blocks.io.recordings.opening import Recording
 from scattermap.blocks.io.recordings.streams import Stream
@@ -188,16 +189,30 @@ class Acquisition:
         self.estimates.keep_only(beams.sweep)
         if self.inputs.fast and (count := len(self.estimates.channel)) != self.inputs.fast.shape[0]:
             raise RunError(f"only {count} of {self.inputs.fast.shape[0]} fast bursts were estimated")
+        paths = self._latest.get(Paths)
+        with self._warnings.gathering():
+            if paths is not None:
+                self._warn_of_twins(paths)
         return Result.of(
             self.system,
             self._latest[SparsityMap],
             self._latest[Covariances],
             beams,
-            paths=self._latest.get(Paths),
+            paths=paths,
             transmitters=self._latest.get(Transmitters),
             delay_unit_s=self._chip_s,
             warnings=[*self._warnings.texts, *summary.warnings],
         )
+
+    def _warn_of_twins(self, paths: Paths) -> None:
+        order = np.argsort(-paths.power)
+        directions = np.column_stack([paths.azimuth_deg, paths.elevation_deg])[order]
+        if alias := first_twin(self.system.aperture, self.system.look_grid, directions):
+            logging.getLogger(__name__).warning(
+                "the directions are ambiguous: to this array, %s, and a path is listed at the first. Search "
+                "only where the users can be (system.first_angle_deg, sector_deg and elevation_deg)",
+                alias,
+            )
 
     def save(self, result: Result, path: Path) -> None:
         replace(result, **self.estimates.spools).save(path)
@@ -207,14 +222,14 @@ class Acquisition:
         inputs, self._values = self.inputs, 0
         for recording in inputs.recordings:
             peak = 0.0
-            for frame in self._play(recording, inputs.notes):
+            for frame in self._play(recording):
                 peak = max(peak, np.abs(frame.samples.view(np.float32)).max(initial=0))
                 self._values += frame.samples.size
             check_peak(peak, recording.name)
         for note in inputs.notes:
             logging.getLogger(__name__).warning("%s", note)
 
-    def _play(self, recording: Recording, notes: list[str]) -> Iterator[Any]:
+    def _play(self, recording: Recording) -> Iterator[Any]:
         if isinstance(recording, Stream):
             return recording.chunks()
         if isinstance(recording, RecordedFrames):
@@ -228,12 +243,12 @@ class Acquisition:
         if recording is self.inputs.fast:
             batches = recording.batches(self.system.fast_bursts)
             return (Bursts(sample_index=index, samples=bursts, role="fast") for index, bursts in batches)
-        return recording.sweeps(self.system.search_bursts, notes)
+        return recording.sweeps(self.system.search_bursts)
 
     def _frames(self) -> Iterator[Frame]:
         done = sweep = 0
         for recording in self.inputs.recordings:
-            for frame in self._play(recording, []):
+            for frame in self._play(recording):
                 sweep = sweep if recording is self.inputs.fast else frame.sweep
                 yield replace(frame, sweep=sweep) if recording is self.inputs.fast else frame
                 done += frame.samples.size

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from scattermap.blocks import InputError
+from scattermap.blocks.core.files.array_files import SUFFIXES
 from scattermap.blocks.io.ofdm.estimates import StoredEstimates
 from scattermap.blocks.io.ofdm.opening import OfdmRecording, known_antennas, whole_sweeps
 from scattermap.blocks.io.ofdm.options import OfdmFileOptions
@@ -47,6 +48,11 @@ class OfdmInputs(Inputs):
             raise InputError(f"framer.{keys[0]}: {hint}")
         for key in {"users", "payload", "subcarriers"} - self._fixed:
             table.pop(key, None)
+        stored = files_or_array(recording)
+        # Only raw samples need the flowgraph's count of antennas.
+        has_shape = isinstance(stored, np.ndarray) or getattr(stored, "suffix", "").lower() in SUFFIXES
+        if has_shape and "antennas" not in self._fixed:
+            table.pop("antennas", None)
         table["srs"] = "" if srs is None else dict(srs) if isinstance(srs, Mapping) else fspath(srs)
         source = graph.blocks.get("source")
         written = source.params if source and source.type == "ofdm_recording" else {}
@@ -54,7 +60,7 @@ class OfdmInputs(Inputs):
             OfdmFileOptions, "source", {k: v for k, v in written.items() if k != "path"}
         )
         self._opened = opened = OfdmRecording(
-            files_or_array(recording), options, table, known_antennas(table), files, self.notes
+            stored, options, table, known_antennas(table), files, self.notes
         )
         if "taps" in self._fixed and "delay_window" not in table:
             opened.limit_taps(self._size("taps"))

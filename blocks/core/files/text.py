@@ -34,15 +34,15 @@ def read_text(path: Path, max_bytes: int) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
-            _warn_once(f"{path}: is not UTF-8, so it is read as Windows-1252")
+            _note_once(f"{path}: is not UTF-8, so it is read as Windows-1252")
     if "\0" in text:
         raise InputError(f"{path}: not a text file")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @cache
-def _warn_once(text: str) -> None:
-    logging.getLogger(__name__).warning("%s", text)
+def _note_once(text: str) -> None:
+    logging.getLogger(__name__).info("%s", text)
 
 
 def _encoding(data: bytes) -> str:

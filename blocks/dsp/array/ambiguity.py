@@ -10,6 +10,13 @@ from scattermap.blocks.dsp.array.looks import ALIAS, Grid, usual_shape
 PROBES = (13, 5)
 """Azimuths and elevations that are tried, out to the grid's edges, where grating lobes show first."""
 _CHUNK_VALUES = 2**20
+TWIN = 0.999
+"""Twins differ by 0.2% of a path's power, which is less than a calibrated array's own errors."""
+_TRIED_DIRECTIONS = 16
+# A line's lobes lie where its spacing puts them, so a short one shows them at less cost.
+_SHORT_LINE = 128
+# Below this elevation a level array's sign matters little, and its own error is some degrees.
+_LEVEL_DEG = 10.0
 
 
 class Alias(NamedTuple):
@@ -48,6 +55,43 @@ def worst_alias(array: Array, searched: Grid, other: Grid) -> Alias | None:
         for at in np.flatnonzero(dip < ALIAS**2)[:1]:
             return Alias(tuple(starts[at]), tuple(stops[at]), float(likeness[rival, probe][pairs[at]]))
     return None
+
+
+def first_twin(array: Array, grid: Grid, directions: np.ndarray) -> Alias | None:
+    """The first of `directions` (n, 2) that has a twin in `grid`: a mirror image or a grating lobe."""
+    low, high = grid.elevation_deg
+    if array.spacing is not None:
+        if array.spacing <= 0.5:
+            return None
+        array = Array.line(min(array.antennas, _SHORT_LINE), array.spacing)
+    inner = _inner(array, grid)
+    has_lobes = worst_alias(array, inner, inner) is not None
+    for azimuth, elevation in directions[:_TRIED_DIRECTIONS].tolist():
+        rivals = []
+        if not array.has_height and abs(elevation) > _LEVEL_DEG and low <= -elevation <= high:
+            rivals.append((azimuth, -elevation))
+        if has_lobes and (lobe := worst_alias(array, Grid(azimuth, 1.0, 1, (elevation, elevation), 1), grid)):
+            rivals.append(_peak_near(array, grid, (azimuth, elevation), lobe.second))
+        for rival in rivals:
+            likeness = abs(np.vdot(array.phases(azimuth, elevation), array.phases(*rival))) / array.antennas
+            is_searched = (rival[0] - grid.first_deg) % 360 <= grid.sector_deg and low <= rival[1] <= high
+            if likeness >= TWIN and is_searched:
+                return Alias((azimuth, elevation), rival, float(likeness))
+    return None
+
+
+def _peak_near(
+    array: Array, grid: Grid, direction: tuple[float, float], start: tuple[float, float]
+) -> tuple[float, float]:
+    """The direction most like `direction`, within about a quarter of a beamwidth of `start`."""
+    wanted, best = array.phases(*direction).conj(), np.array(start)
+    reach = np.minimum(array.beamwidth_deg, 40.0) / 4 * [grid.columns > 1, grid.rows > 1]
+    offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+    for scale in (1, 1 / 4, 1 / 16):
+        tried = best + scale * reach * offsets
+        tried[:, 1] = tried[:, 1].clip(*grid.elevation_deg)
+        best = tried[np.abs(array.phases(*tried.T) @ wanted).argmax()]
+    return float(wrapped(best[0])), float(best[1])
 
 
 def _inner(array: Array, grid: Grid) -> Grid:
@@ -97,8 +141,7 @@ def report(array: Array, grid: Grid) -> list[str]:
         else:
             lines.append("ambiguity: elevation; a path from above or below shows nearer to broadside")
     if array.spacing is not None:
-        # A line's lobes lie where its spacing puts them, so a short one shows them at less cost.
-        array = Array.line(min(array.antennas, 128), array.spacing)
+        array = Array.line(min(array.antennas, _SHORT_LINE), array.spacing)
     inner = _inner(array, grid)
     if inside := worst_alias(array, inner, inner):
         lines.append(

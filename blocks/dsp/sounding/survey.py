@@ -23,10 +23,13 @@ _WEAKEST_DELAY = 1e-5
 # Behind a beam, a path shows that is too weak for the sum over antennas. This leaves room for later ones.
 _SPARE_SHARE = 0.25
 SPARE_TAPS = 2
+# Where the profile shows less than 20 dB, the noise may hide strong paths from it. The window then takes at
+# least 32 taps, as pilots of chips do by default.
+_NOISY_RANGE, _NOISY_TAPS = 100.0, 32
 
 
 def null_subcarriers(estimates: np.ndarray) -> np.ndarray:
-    """(subcarrier,) True where one user has no estimate: zeros, NaN, or a run that holds only noise."""
+    """(subcarrier,) True where one user has no estimate: zeros, NaN, a run of only noise, or a lone spur."""
     power = np.mean(np.abs(estimates) ** 2, axis=(0, 1), dtype=float)
     null = (power == 0) | np.isnan(estimates).all(axis=(0, 1))
     if null.all():
@@ -38,7 +41,16 @@ def null_subcarriers(estimates: np.ndarray) -> np.ndarray:
         beside = [power[each] for each in (start - 1, stop) if 0 <= each < len(power)]
         if weak[start] and power[start:stop].max() * _NULL_STEP < min(beside):
             null[start:stop] = True
+    if len(power) >= 8:
+        # A leaking oscillator lifts one subcarrier, mostly DC, above the two on each side of it.
+        near = np.lib.stride_tricks.sliding_window_view(np.where(null, np.inf, power), 5)
+        null[2:-2] |= near[:, 2] > _NULL_STEP * near[:, [0, 1, 3, 4]].max(axis=1)
     return null
+
+
+def own_period(subcarriers: np.ndarray, period: int) -> int:
+    """The taps after which a delay looks the same again on `subcarriers`, which may be a comb."""
+    return max(period // max(int(np.gcd.reduce(np.diff(subcarriers))), 1), 1)
 
 
 def starts_at_dc(estimates: np.ndarray, null: np.ndarray) -> bool:
@@ -50,12 +62,15 @@ def starts_at_dc(estimates: np.ndarray, null: np.ndarray) -> bool:
     middle, unused = (count + 1) // 2, np.asarray(null.all(axis=0))
     if count < 8:
         return False
-    if null.any():
+    # A jump takes in four subcarriers, and means nothing if one of them is a null.
+    spoilt = np.any([np.roll(null.any(axis=0), shift) for shift in (-2, -1, 0, 1)], axis=0)
+    if spoilt[middle - 1] or unused[[1, -1]].any() or spoilt.mean() > 0.5:
         return bool(unused[middle - 1 : middle + 1].all() and not unused[[1, -1]].any())
     turns = np.stack(
         [np.sum(np.roll(each, -1, -1) * each.conj(), axis=1, dtype=complex) for each in estimates]
     )
     jumps = np.sum(np.abs(turns - (np.roll(turns, 1, -1) + np.roll(turns, -1, -1)) / 2) ** 2, axis=(0, 1))
+    jumps[spoilt] = 0
     return bool(
         jumps[middle - 1] > _SEAM_RATIO * np.delete(jumps, np.arange(middle - 2, middle + 1)).max() > 0
     )
@@ -76,8 +91,11 @@ def users_look_like_snapshots(estimates: np.ndarray) -> bool:
     return bool(over_users > max(2 * over_snapshots, 0.5))
 
 
-def delay_profile(estimates: np.ndarray, frequencies: np.ndarray, period: int) -> np.ndarray:
-    """(delay,) one user's power above the noise, at the whole delays from -(period // 4) on."""
+def delay_profile(estimates: np.ndarray, frequencies: np.ndarray, period: int, own: int) -> np.ndarray:
+    """(delay,) one user's power above the noise, at the whole delays from -(period // 4) on.
+
+    On a comb the delays repeat after `own` taps, and only the copy from -(own // 4) on is kept.
+    """
     span = np.ptp(frequencies) + 2 / period
     phase = 2 * np.pi * (frequencies - (frequencies[0] + frequencies[-1]) / 2) / span
     taper = (0.42 + 0.5 * np.cos(phase) + 0.08 * np.cos(2 * phase)).astype(np.float32)
@@ -88,6 +106,7 @@ def delay_profile(estimates: np.ndarray, frequencies: np.ndarray, period: int) -
     looks = estimates.shape[0] * estimates.shape[1]
     floor = np.quantile(power, 0.25) / _gamma_quantile(looks, _LOWER_QUARTILE_SIGMAS)
     shows = power > max(floor * _gamma_quantile(looks, _NOISE_SIGMAS), _WEAKEST_DELAY * power.max())
+    shows[own - own // 4 : period - own // 4] = False
     return np.roll(np.where(shows, power - floor, 0), period // 4)
 
 
@@ -102,15 +121,23 @@ def delay_window(profiles: np.ndarray, most_taps: int) -> tuple[int, int] | None
     shares = (profiles / np.maximum(profiles.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
     if not len(seen := np.flatnonzero(shares)):
         return None
-    gaps = np.diff(seen, append=seen[0] + period)
-    start, span = seen[(gaps.argmax() + 1) % len(seen)], period - gaps.max() + 1
-    most = min(most_taps, period)
+    gaps, most = np.diff(seen, prepend=seen[-1] - period), min(most_taps, period)
+    start, span = seen[gaps.argmax()], period - gaps.max() + 1
+    # Delays are known only modulo the period. What comes round to about 0 again is taken to be at 0.
+    again = period // 4 + period - period // 8
+    before_zero = np.where(seen <= period // 4 + period // 8, gaps, 0)
+    if start + span > again and before_zero.max() > max(2 * SPARE_TAPS + 1, period - most):
+        start, span = seen[before_zero.argmax()], period - before_zero.max() + 1
     if span > most:
         running = np.concatenate([[0], np.cumsum(np.tile(shares, 2))])
         start, span = np.argmax(running[most : most + period] - running[:period]), most
     elif span + 2 * SPARE_TAPS >= period:
         # No gap tells where the delays begin, so the strongest is put an eighth of the way in.
         start, span = shares.argmax() - period // 8, most
+    if start + (shares.argmax() - start) % period >= again:
+        start -= period
+    if any(each.max() < _NOISY_RANGE * each[each > 0].min() for each in profiles if each.any()):
+        span = max(span, min(_NOISY_TAPS, most // 2, period - start))
     early = min(SPARE_TAPS, (most - span) // 2)
     first = int(start - early - period // 4)
     return first, first + int(min(span + 2 * SPARE_TAPS + int(_SPARE_SHARE * span), most)) - 1

@@ -1,5 +1,6 @@
 """Which axis of a stored array of channel estimates is which."""
 
+import re
 from math import prod
 
 import numpy as np
@@ -27,7 +28,7 @@ _MANY_ANTENNAS = 256
 
 
 def parse_axes(text: str) -> tuple[str, ...]:
-    words = text.lower().replace(",", " ").strip("()[] ").split()
+    words = re.sub(r"[][(),'\"]", " ", text.lower()).split()
     names = tuple(_SYNONYMS.get(word, word) for word in words)
     for name in names:
         if name not in _NAMES:
@@ -110,7 +111,8 @@ def _plain_axes(
         return ESTIMATE_AXES[1:]
     choices = {
         2: f"{option(ESTIMATE_AXES[2:])} or {option(('snapshots', 'antennas'))}",
-        3: f"{option(('snapshots', *ESTIMATE_AXES[2:]))} or {option(ESTIMATE_AXES[1:])}",
+        3: f"{option(('snapshots', *ESTIMATE_AXES[2:]))} or {option(ESTIMATE_AXES[1:])}, or for "
+        f"one subcarrier {option(ESTIMATE_AXES[:3])}",
     }.get(len(shape), f"--set {key}.axes=NAME,NAME,... or a simulator's name ({', '.join(SIMULATORS)})")
     raise InputError(
         f"{name}: has shape {shape}, not ({', '.join(ESTIMATE_AXES)}), so its axes are unclear; "

@@ -135,17 +135,20 @@ class StoredEstimates:
         """The window that holds the delays, once aligned. `sounding` gives the subcarriers in use."""
         own = [self._sample[:, user][..., tones.subcarriers] for user, tones in enumerate(sounding.tones)]
         bands = [sounding.frequencies[tones.subcarriers] for tones in sounding.tones]
+        period = sounding.period
+        periods = [survey.own_period(tones.subcarriers, period) for tones in sounding.tones]
         if self._options.align is not False and len(self._sample) > 1:
             users = [user for user, band in enumerate(bands) if len(band) > 1]
-            aligners = {user: Aligner(own[user], bands[user], sounding.period) for user in users}
+            aligners = {user: Aligner(own[user], bands[user], periods[user]) for user in users}
             needs = [each.need for each in aligners.values() if each.need]
             if self._options.align or (needs and np.median(needs) > 1):
                 self._aligners |= aligners
         for user, aligner in self._aligners.items():
             own[user] = own[user] * _advance(aligner.late(own[user]), bands[user])[:, None]
-        profiles = [survey.delay_profile(*each, sounding.period) for each in zip(own, bands, strict=True)]
+        profiles = [survey.delay_profile(own[n], bands[n], period, periods[n]) for n in range(len(own))]
         self._profiles = np.array(profiles)
-        window = survey.delay_window(self._profiles, MAX_TAPS)
+        # A window that is longer than a comb's period would hold each of its paths twice.
+        window = survey.delay_window(self._profiles, min(MAX_TAPS, *periods))
         return list(window) if window else None
 
     @property

@@ -241,7 +241,7 @@ class StoredUplink:
         # On a full comb, one early peak is as likely a late path of the next cyclic shift.
         if (
             last < sounding.first_delay + sounding.taps - 1
-            and np.median(self._arrivals) > sounding.first_delay / 2
+            and np.median(self._arrivals or [0]) > sounding.first_delay / 2
         ):
             return None
         return [first, last] if last >= first else None

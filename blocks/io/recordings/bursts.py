@@ -60,13 +60,12 @@ class StoredBursts:
             for first in range(0, len(bursts), size):
                 yield self.sample_index(start + first), bursts[first : first + size]
 
-    def sweeps(self, size: int, notes: list[str]) -> Iterator[Bursts]:
+    def sweeps(self, size: int) -> Iterator[Bursts]:
         """Each `size` bursts as a sweep. Fewer than that in all make one sweep."""
         size = min(size, self.shape[0])
         if spare := self.shape[0] % size:
-            notes.append(
-                f"{self.name}: the last {spare} of {self.shape[0]} bursts are left out: a sweep takes {size}"
-            )
+            text = f"the last {spare} of {self.shape[0]} bursts are left out: a sweep takes {size}"
+            logging.getLogger(__name__).info("%s: %s", self.name, text)
         return (
             Bursts(sweep=sweep, sample_index=index, samples=bursts, **self.tuning(index))
             for sweep, (index, bursts) in enumerate(self.batches(size))

@@ -68,6 +68,7 @@ def find_axes(
     if len(shape) != 2:
         raise InputError(
             f"{where}: has shape {shape}, not (bursts, antennas, T) or a stream's (time, antennas)"
+            + "; for OFDM, give --csi or --srs in place of --pilots" * (len(shape) > 3)
         )
     fits = [size == expected.antennas if expected.antennas else size <= MAX_CHANNELS for size in shape]
     # In a .npy file, two axes are more likely a mistake than a stream, so that needs firmer evidence.

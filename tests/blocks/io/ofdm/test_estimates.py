@@ -29,6 +29,7 @@ def test_the_window_holds_the_paths_and_little_more():
         (H.transpose(3, 1, 0, 2), "subcarriers,users,snapshots,antennas"),
         (H.reshape(3, 4, 2, 2, 4, 64), "snapshots snapshots users antennas antennas subcarriers"),
         (np.stack([H.real, H.imag], -1), "time,user,antenna,frequency,parts"),
+        (H.T, """["subcarriers", "antennas", "users", "snapshots"]"""),
         (SIONNA, ""),
         (SIONNA.transpose(0, 3, 4, 1, 2, 5, 6), "sionna"),
         (np.array([SIONNA[0].real, SIONNA[0].imag]), "sionna"),
@@ -59,7 +60,9 @@ def test_null_subcarriers_are_found(filling):
     assert not notes
 
 
-@pytest.mark.parametrize("channel", [H, H * USED], ids=["whole", "guards"])
+@pytest.mark.parametrize(
+    "channel", [H, H * USED, H * (np.arange(64) != 32)], ids=["whole", "guards", "no DC"]
+)
 def test_a_band_with_dc_first_is_put_in_order(channel):
     _, found, notes = opened(np.fft.ifftshift(channel, -1))
     _, told, none = opened(np.fft.ifftshift(channel, -1), dc_first=True)
@@ -115,3 +118,36 @@ def test_doubts_are_noted():
 def test_bad_estimates_are_refused(stored, system, options, cause):
     with pytest.raises(InputError, match=cause):
         opened(stored, system, **options)
+
+
+def holds(sounding, first, last):
+    return sounding.first_delay <= first and last < sounding.first_delay + sounding.taps
+
+
+@pytest.mark.parametrize(
+    "kept",
+    [np.r_[0:64:2], np.r_[1:64:3], 32 + np.r_[-28:-1:2, -1:28:2, 28]],
+    ids=["comb 2", "comb 3", "Wi-Fi groups"],
+)
+def test_on_a_comb_the_window_holds_the_delays_and_not_their_aliases(kept):
+    sounding, _, notes = opened(H * np.isin(np.arange(64), kept))
+    assert holds(sounding, 0.4, 5.6) and not notes
+    assert sounding.taps <= 64 // np.gcd.reduce(np.diff(kept))
+
+
+@pytest.mark.parametrize("late", [32, 40])
+def test_a_late_path_does_not_move_the_first_by_a_period(late):
+    channel = estimates(np.random.default_rng(3), [(0, 20, 0, 10), (0, -15, late, 10)], 12, 8, 64)
+    assert holds(opened(channel + NOISE[:, :1])[0], 0, late)
+
+
+def test_the_window_leaves_room_for_a_path_that_only_a_beam_shows():
+    rng = np.random.default_rng(4)
+    channel = estimates(rng, [(0, 7, 0.2, 10), (0, -29, 20.5, 0.5)], 1, 32, 64)
+    assert holds(opened(channel + noise(rng, *channel.shape))[0], 0.2, 20.5)
+
+
+def test_a_leak_at_dc_is_left_out():
+    sounding, _, notes = opened(H + 30 * (np.arange(64) == 32))
+    assert np.setdiff1d(np.arange(64), sounding.tones[0].subcarriers).tolist() == [32]
+    assert not notes

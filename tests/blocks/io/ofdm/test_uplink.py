@@ -147,3 +147,11 @@ def test_the_framer_follows_a_drifting_clock_and_a_gap():
     # The drift is followed from the fifth sounding after a lock, and the gap keeps the origin of the delays.
     assert likeness(bursts[8:22], np.delete(truth, [21, 22, 23], axis=0)[8:22]) > 0.95
     assert framer.counters["locks"] == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_srs_too_short_to_be_searched_for_is_read_without_a_word():
+    config = srs_config(srs_resource(comb=8, c_srs=0))
+    grids = received_grids(config, estimates(np.random.default_rng(0), [(0, 10, 0, 8)], 1, 6, 288))
+    _, bursts, notes = opened(noisy(grids), {"srs": config})
+    assert len(bursts) == 1 and not notes
