@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 from scattermap.tools.experiments import statistics, tables
 from scattermap.tools.experiments.cases import Case
-from scattermap.tools.experiments.curves import save_curves
 from scattermap.tools.experiments.definition import Experiment
-from scattermap.tools.experiments.maps import Snapshot, save_maps
 from scattermap.tools.experiments.trial import Sums, Trial
 
 
@@ -35,6 +33,12 @@ def write_report(
     setting, pictures = options.swept.key if options.swept else "", (".png", ".pdf") if pdf else (".png",)
     if points:
         tables.write_points(named("", [], ".csv")[0], setting, points)
+    if not plots and not options.maps:
+        return Report(tables.as_text(setting, points), written)
+    # Matplotlib takes longer to import than a small experiment takes to run.
+    from scattermap.tools.experiments.curves import save_curves
+    from scattermap.tools.experiments.maps import Snapshot, save_maps
+
     for metric in plots:
         if own := [point for point in points if point.metric == metric]:
             save_curves(named(metric, plots, *pictures), experiment, own)

@@ -2,14 +2,33 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
+import sys
 from contextlib import ExitStack
 
 import psutil
 import pytest
 from chains import is_gone, until
 from studies import EXPERIMENT, journaled, launched, rows, slowed, write_study
+
+from scattermap.tools.experiments.definition import PAPER_FOLDER, Experiment
+
+# The command itself, on another folder of the paper's experiments.
+REPRODUCE = """
+from pathlib import Path
+from scattermap.tools import cli
+from scattermap.tools.experiments import definition
+
+definition.PAPER_FOLDER = Path("ends").absolute()
+cli.main()
+"""
+
+
+def light(nap_s):
+    """For tests of the processes: small trials that take their time, and no plots."""
+    return "plots = []" + slowed(nap_s).replace("users = 2,", "users = 2, taps = 8, angles = 90,")
 
 
 def test_variants_share_their_channels_and_only_missing_trials_are_run(cli, tmp_path):
@@ -29,7 +48,7 @@ def test_variants_share_their_channels_and_only_missing_trials_are_run(cli, tmp_
 
 
 def test_an_interrupt_or_a_kill_loses_no_finished_trial(cli, tmp_path):
-    path, out = write_study(tmp_path, slowed(0.2)), tmp_path / "cut"
+    path, out = write_study(tmp_path, light(0.2)), tmp_path / "cut"
     command = ["experiment", path, "--trials", 8, "--workers", 2, "--out", out]
     for number, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = journaled(out)
@@ -69,9 +88,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(cli, tmp_path):
     from distributed import Client
 
     lab, far, out = tmp_path / "lab", tmp_path / "far", tmp_path / "cluster"
-    path, card = write_study(lab, slowed(0.15)), tmp_path / "scheduler.json"
+    path, card = write_study(lab, light(0.15)), tmp_path / "scheduler.json"
     far.mkdir()
-    cli("experiment", path, "--trials", 10, "--out", "local")
+    cli("experiment", path, "--trials", 10, "--out", "local", "--workers", 1)
     quiet = {"cwd": far, "stderr": subprocess.DEVNULL, "env": os.environ | {"TMPDIR": str(far)}}
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", card]
@@ -107,8 +126,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(cli, tmp_path):
         assert running.returncode == 1 and "the cluster failed" in errors and "Traceback" not in errors
 
 
-def test_reproduce_makes_the_eleven_plots_with_their_tables(cli, tmp_path):
-    cli("reproduce", "--out", "paper", "--trials", 1)
+def test_reproduce_makes_the_eleven_plots_with_their_tables(tmp_path):
+    # Each curve is run at its two ends. The values between them differ in one number alone.
+    (tmp_path / "ends").mkdir()
+    for path in PAPER_FOLDER.glob("*.toml"):
+        Experiment.load(path)
+        ends = re.sub(r"(?m)^values = \[([^,]+),.*,([^,]+)\]$", r"values = [\1,\2]", path.read_text())
+        (tmp_path / "ends" / path.name).write_text(ends)
+    command = [sys.executable, "-c", REPRODUCE, "reproduce", "--out", "paper", "--trials", "1"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=150)
     pictures = list((tmp_path / "paper").glob("*.png"))
     tables = {path.stem: rows(path.with_suffix(".csv")) for path in pictures}
     assert len(pictures) == 11 and all(tables.values())
