@@ -31,7 +31,7 @@ class OfdmRecording(Source):
     def implied_system(cls, params: Params, system: Mapping[str, Any]) -> dict[str, Any]:
         with ExitStack() as files:
             return opening.OfdmRecording(
-                Path(params.path), params, system, opening.known_antennas(system), files, []
+                Path(params.path), params, system, opening.known_antennas(system), files, [], roomy=True
             ).implied
 
     def check(self) -> None:
@@ -42,7 +42,7 @@ class OfdmRecording(Source):
         self._files, system, notes = ExitStack(), self.system, list[str]()
         table = {key: getattr(system, key) for key in SoundingSettings.model_fields}
         recording = opening.OfdmRecording(
-            Path(self.params.path), self.params, table, system.antennas, self._files, notes
+            Path(self.params.path), self.params, table, system.antennas, self._files, notes, roomy=True
         )
         self._sweeps = opening.whole_sweeps(recording.bursts(), system.search_bursts).sweeps(
             system.search_bursts

@@ -193,6 +193,13 @@ class Acquisition:
         with self._warnings.gathering():
             if paths is not None:
                 self._warn_of_twins(paths)
+            # An SRS that is too short to be tested as the file is opened shows only here that it is absent.
+            if self.system.srs and (beams.groups < 0).all():
+                logging.getLogger(__name__).warning(
+                    "%s: no user's SRS was found: it is too weak, or the configuration is not the one that "
+                    "was sent; check sequenceId, the comb, the symbol and the band",
+                    self.inputs.recording.name,
+                )
         return Result.of(
             self.system,
             self._latest[SparsityMap],

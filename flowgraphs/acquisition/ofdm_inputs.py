@@ -60,7 +60,7 @@ class OfdmInputs(Inputs):
             OfdmFileOptions, "source", {k: v for k, v in written.items() if k != "path"}
         )
         self._opened = opened = OfdmRecording(
-            stored, options, table, known_antennas(table), files, self.notes
+            stored, options, table, known_antennas(table), files, self.notes, roomy=True
         )
         if "taps" in self._fixed and "delay_window" not in table:
             opened.limit_taps(self._size("taps"))

@@ -131,3 +131,9 @@ def test_estimates_as_the_emulators_channel(tmp_path):
 def test_the_shipped_flowgraph_is_a_panel_with_eight_users():
     system = Flowgraph.load("nr").check().system
     assert (system.antennas, system.users, system.subcarriers) == (64, 8, 66 * 12)
+
+
+def test_a_short_srs_that_is_not_in_the_recording_gets_a_warning():
+    grids = noise(np.random.default_rng(0), 5, 8, 14, 288)
+    result = acquire(grids, srs=srs_config(srs_resource(c_srs=0)))
+    assert not len(result.path_user) and "no user's SRS was found" in result.warnings[0]

@@ -81,7 +81,7 @@ def opened(source, system=(), **options):
     with ExitStack() as files:
         notes = []
         recording = OfdmRecording(
-            source, OfdmFileOptions(**options), dict(system), known_antennas(dict(system)), files, notes
+            source, OfdmFileOptions(**options), dict(system), known_antennas(dict(system)), files, notes, True
         )
         bursts = recording.bursts()
         return recording.sounding, bursts.read(0, bursts.shape[0]), notes

@@ -60,7 +60,7 @@ class SampleType:
         if self.part.kind == "f":
             return parts.view(f"{self.part.byteorder}c{self.size}").reshape(-1, channels)
         half = 2.0 ** (8 * self.part.itemsize - 1)
-        scaled = parts.astype(np.float32 if self.part.itemsize < 4 else np.float64)
+        scaled: np.ndarray = parts.astype(np.float32 if self.part.itemsize < 4 else np.float64)
         if self.part.kind == "u":
             # An 8-bit converter idles between its two middle codes. In wider ones half a code is immaterial.
             scaled -= half - 0.5 * (self.part.itemsize == 1)

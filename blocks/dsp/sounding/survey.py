@@ -23,8 +23,8 @@ _WEAKEST_DELAY = 1e-5
 # Behind a beam, a path shows that is too weak for the sum over antennas. This leaves room for later ones.
 _SPARE_SHARE = 0.25
 SPARE_TAPS = 2
-# Where the profile shows less than 20 dB, the noise may hide strong paths from it. The window then takes at
-# least 32 taps, as pilots of chips do by default.
+# Where the profile shows less than 20 dB, the noise may hide strong paths from it. The window then takes
+# 32 taps, as pilots of chips do by default, or half the period if that is less.
 _NOISY_RANGE, _NOISY_TAPS = 100.0, 32
 
 
@@ -115,8 +115,11 @@ def _gamma_quantile(looks: int, sigmas: float) -> float:
     return float((1 - 1 / (9 * looks) + sigmas / (3 * np.sqrt(looks))) ** 3)
 
 
-def delay_window(profiles: np.ndarray, most_taps: int) -> tuple[int, int] | None:
-    """The first and last delay of a short window that holds the most of `profiles` (user, delay)."""
+def delay_window(profiles: np.ndarray, most_taps: int, roomy: bool) -> tuple[int, int] | None:
+    """The first and last delay of a short window that holds the most of `profiles` (user, delay).
+
+    A `roomy` one also leaves room for paths that the noise hides from the profiles.
+    """
     period = profiles.shape[1]
     shares = (profiles / np.maximum(profiles.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
     if not len(seen := np.flatnonzero(shares)):
@@ -136,7 +139,7 @@ def delay_window(profiles: np.ndarray, most_taps: int) -> tuple[int, int] | None
         start, span = shares.argmax() - period // 8, most
     if start + (shares.argmax() - start) % period >= again:
         start -= period
-    if any(each.max() < _NOISY_RANGE * each[each > 0].min() for each in profiles if each.any()):
+    if roomy and any(each.max() < _NOISY_RANGE * each[each > 0].min() for each in profiles if each.any()):
         span = max(span, min(_NOISY_TAPS, most // 2, period - start))
     early = min(SPARE_TAPS, (most - span) // 2)
     first = int(start - early - period // 4)

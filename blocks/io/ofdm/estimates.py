@@ -131,7 +131,7 @@ class StoredEstimates:
             keys["frequencies_hz"] = np.sort(self.frequencies_hz).tolist()
         return keys
 
-    def delay_window(self, sounding: OfdmSounding) -> list[int] | None:
+    def delay_window(self, sounding: OfdmSounding, roomy: bool) -> list[int] | None:
         """The window that holds the delays, once aligned. `sounding` gives the subcarriers in use."""
         own = [self._sample[:, user][..., tones.subcarriers] for user, tones in enumerate(sounding.tones)]
         bands = [sounding.frequencies[tones.subcarriers] for tones in sounding.tones]
@@ -148,7 +148,7 @@ class StoredEstimates:
         profiles = [survey.delay_profile(own[n], bands[n], period, periods[n]) for n in range(len(own))]
         self._profiles = np.array(profiles)
         # A window that is longer than a comb's period would hold each of its paths twice.
-        window = survey.delay_window(self._profiles, min(MAX_TAPS, *periods))
+        window = survey.delay_window(self._profiles, min(MAX_TAPS, *periods), roomy)
         return list(window) if window else None
 
     @property

@@ -22,7 +22,8 @@ from scattermap.blocks.io.recordings.opening import StoredBursts
 class OfdmRecording:
     """An uplink if the `system` table has `srs`, and else channel estimates. What the table sets comes first.
 
-    `antennas` is their number, if that is known. Warnings are added to `notes`.
+    `antennas` is their number, if that is known. Warnings are added to `notes`. A receiver asks for a
+    `roomy` window of delays, since behind its beams it sees paths that the survey of the file does not.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class OfdmRecording:
         antennas: int | None,
         files: ExitStack,
         notes: list[str],
+        roomy: bool = False,
     ) -> None:
         self._given = {key: system[key] for key in SoundingSettings.model_fields.keys() & system.keys()}
         self._files, self._notes = files, notes
@@ -54,7 +56,7 @@ class OfdmRecording:
                         f"{self.stored.name}: has {self.implied[key]} {key}, but system.{key} is "
                         f"{self._given[key]}"
                     )
-            window = self.stored.delay_window(self.sounding)
+            window = self.stored.delay_window(self.sounding, roomy)
         if window:
             self.implied["delay_window"] = window
 
