@@ -19,9 +19,9 @@ MANY_SAMPLES, MAX_SAMPLES, FEW_SWEEPS = 2**17, 2**21, 5
 # Of the combiner's samples of the array, and of the map's marks that are tried as rays.
 KEPT_SAMPLES = 5
 SEEDS_PER_USER = 4
-# Complex products, about 2 ms of one core: a twentieth of two cores at 50 sweeps a second. The cost is
+# Complex products, about 1 ms of one core: a fortieth of two cores at 50 sweeps a second. The cost is
 # counted and not timed, so that a seed fixes which sweeps get a table.
-COST_A_SWEEP = 3e6
+COST_A_SWEEP = 1.5e6
 FEWEST_BETWEEN = 16
 # Those of the paper's system. Larger sweeps come more slowly, by about the square root from `live` to `nr`.
 USUAL_SAMPLES = 20_000

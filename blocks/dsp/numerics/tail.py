@@ -17,16 +17,18 @@ def quantile(modes: np.ndarray, bursts: int, probability: float) -> np.ndarray:
     """
     wanted = -NormalDist().inv_cdf(probability)
     largest = modes.max(axis=1)
-    shares = np.where(largest[:, None] > 0, modes / np.maximum(largest, 1e-300)[:, None], 1)
+    # (mode, row), since NumPy sums slowly along a short last axis.
+    shares = np.ascontiguousarray(np.where(largest > 0, modes.T / np.maximum(largest, 1e-300), 1))
     low, high = np.zeros(len(modes)), np.ones(len(modes))
     # The normal deviate and the level at each end of the bracket.
-    below, above = np.array([0 * low, shares.sum(axis=1)]), np.full((2, len(modes)), np.nan)
+    below, above = np.array([0 * low, shares.sum(axis=0)]), np.full((2, len(modes)), np.nan)
     for _ in range(_HALVINGS):
         tilt = (low + high) / 2
-        tilted = shares / (1 - tilt[:, None] * shares)
-        level = tilted.sum(axis=1)
-        w = np.sqrt(2 * bursts * (tilt * level + np.log1p(-tilt[:, None] * shares).sum(axis=1)))
-        u = tilt * np.sqrt(bursts * np.sum(tilted**2, axis=1))
+        left = 1 - tilt * shares
+        tilted = shares / left
+        level = tilted.sum(axis=0)
+        w = np.sqrt(2 * bursts * (tilt * level + np.log(left).sum(axis=0)))
+        u = tilt * np.sqrt(bursts * np.sum(tilted**2, axis=0))
         point = np.array([w + np.log(u / w) / w, level])
         short = point[0] < wanted
         low, high = np.where(short, tilt, low), np.where(short, high, tilt)

@@ -57,6 +57,7 @@ _UNEXPLAINED = (
 )
 _UNCALIBRATED = (
     "the angles cannot be trusted: the array looks uncalibrated, since its paths are not plane waves. "
+    "A user with many weak paths may be missed too. "
     "Calibrate it, or renew a stale calibration. Other causes are channels in another order "
     "(source.channel_order), a wrong system.array, and a still room too rich for so few antennas"
 )
