@@ -30,8 +30,8 @@ USUAL_SAMPLES = 20_000
 class PathFinder(Joining):
     """Lists each found user's paths, refined off the grid, and warns if their angles cannot be trusted.
 
-    It works beside the loop, on the bursts of the last few sweeps: for the first sweep, now and then
-    afterwards, and for the last. Any detector's map will do. Without a sweep or a map it does nothing.
+    It works beside the loop, on the bursts of the last few sweeps: now and then, and for the last sweep. Any
+    detector's map will do. Without a sweep or a map it does nothing.
     """
 
     inputs = {"sweep": Sweep, "map": SparsityMap, "antennas": ArraySample}
@@ -67,7 +67,8 @@ class PathFinder(Joining):
         self._samples: deque[np.ndarray] = deque(maxlen=KEPT_SAMPLES)
         self._map: SparsityMap | None = None
         """The map of the newest sweep, while that has no table."""
-        self._next_due, self._cost = 0, 0.0
+        # The loop's first sweeps are its slowest, so a table that is not asked for keeps out of their way.
+        self._next_due, self._cost = FEWEST_BETWEEN if self.params.every is None else 0, 0.0
         self._proposer: tuple[tuple[object, ...], Proposer] | None = None
         self._logged: set[str] = set()
 
