@@ -117,7 +117,9 @@ def tables_of(graph, sweeps):
 
 def test_tables_come_first_now_and_then_and_last_and_a_doubt_is_logged_once(caplog):
     graph = Flowgraph.load("live")
-    graph.override([*SMALL, "paths.every=3"])
+    graph.override(SMALL)
+    assert [each.sweep for each in tables_of(graph, 18)] == [16, 17]
+    graph.set("paths.every", 3)
     assert [each.sweep for each in tables_of(graph, 8)] == [0, 3, 6, 7] and not caplog.messages
     graph.set("system.pilots", np.tile(System().chips[0], (2, 1)))
     tables = tables_of(graph, 4)
