@@ -26,10 +26,10 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
 
     # With -S the editable install's hook is not read, so only the wheel's copy can be imported.
     path = os.pathsep.join([str(installed), sysconfig.get_path("purelib")])
+    environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    environment["PYTHONPATH"] = path
     command = [sys.executable, "-S", "-m", "scattermap.tools", "run", "paper", "--sweeps", "2", "--json"]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}, capture_output=True, timeout=150
-    )
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=150)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["pd"] > 0.9
     assert list(installed.rglob("*.nbi")), "the kernel did not come from the wheel"

@@ -87,17 +87,17 @@ def _shade(axes: Axes, levels: np.ndarray, extent: tuple[float, float, float, fl
 
 def _draw_delays(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, truth: Truth | None) -> None:
     first, taps = keys["first_delay"], levels.shape[1]
-    _shade(axes, levels[raster.index].max(axis=0).T, (*raster.azimuths, first - 0.5, first + taps - 0.5))
+    _shade(axes, levels[raster.looks].max(axis=0).T, (*raster.azimuths, first - 0.5, first + taps - 0.5))
     axes.set(ylabel="delay (taps)", xlabel="azimuth (degrees)" if raster.view == "compass" else "")
     axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    shown = [np.zeros(1)]
+    shown: list[np.ndarray] = [np.zeros(1)]
     if "path_user" in keys:
         _draw_paths(axes, keys, keys["path_delay"], keys["path_delay_error"])
         shown.append(keys["path_delay"])
         axes.set_title("A dot is a path, with its user; a bar is its spread or error", loc="left", size=10)
     else:
         user, angle, tap = np.nonzero(keys["mask"])
-        axes.scatter(keys["angles_deg"][angle], tap, 6, [colour(each) for each in user], marker="s")
+        axes.scatter(keys["angles_deg"][angle], tap, 6, [colour(each) for each in user.tolist()], marker="s")
         axes.set_xlabel("azimuth (degrees)")
         shown.append(tap)
     if truth is not None and len(truth.path_index):
@@ -110,7 +110,9 @@ def _draw_delays(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, tru
     if len(delays) > 1:
         margin = 1 + np.ptp(delays) / 12
         axes.set_ylim(delays.min() - margin, delays.max() + margin)
-    azimuths = np.concatenate([raster.azimuths, keys.get("path_azimuth_deg", ())])
+    # A path may lie at the sector's edge or past it, and its number needs room.
+    found, room = keys.get("path_azimuth_deg", np.zeros(0)), np.ptp(raster.azimuths) / 30
+    azimuths = np.concatenate([raster.azimuths, found - room, found + room])
     axes.set_xlim(azimuths.min(), azimuths.max())
 
 
@@ -151,7 +153,7 @@ def _beams(keys: Keys, raster: Raster) -> list[tuple[np.ndarray, str]]:
     heard = np.zeros((len(keys["groups"]), beams.shape[1]))
     np.add.at(heard, users, np.sum(beams.conj() * (keys["ccm"] @ beams), axis=1).real)
     best = np.where(heard.any(axis=0), heard.argmax(axis=0), -1)
-    return [(decibels(keys["beam_gain"][raster.index, beam]), colour(user)) for beam, user in enumerate(best)]
+    return [(decibels(keys["beam_gain"][raster.looks, beam]), colour(user)) for beam, user in enumerate(best)]
 
 
 def _beams_title(keys: Keys) -> str:
@@ -168,7 +170,7 @@ def _draw_patterns(axes: Axes, keys: Keys, raster: Raster) -> None:
 
 
 def _draw_sky(axes: Axes, keys: Keys, raster: Raster, levels: np.ndarray, truth: Truth | None) -> None:
-    _shade(axes, levels.max(axis=1)[raster.index], (*raster.azimuths, *raster.elevations))
+    _shade(axes, levels.max(axis=1)[raster.looks], (*raster.azimuths, *raster.elevations))
     for gain, tint in _beams(keys, raster):
         if min(gain.shape) > 1 and np.ptp(gain) > 3:
             axes.contour(*raster.centres, gain, [gain.max() - 3], colors=tint, linewidths=0.8, linestyles="-")

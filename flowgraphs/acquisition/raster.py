@@ -11,7 +11,7 @@ COMPASS_DEG = 270
 
 
 class Raster(NamedTuple):
-    index: np.ndarray
+    looks: np.ndarray
     """(elevation, azimuth) each pixel's look direction."""
     centres: tuple[np.ndarray, np.ndarray]
     """The pixels' azimuths and elevations in degrees, both ascending."""
@@ -31,12 +31,12 @@ class Raster(NamedTuple):
 
     def by_azimuth(self, cells: np.ndarray) -> np.ndarray:
         """(user, angle, tap) to (user, azimuth, tap), by the largest value over the elevations."""
-        return cells[:, self.index].max(axis=1) if len(self.index) > 1 else cells
+        return cells[:, self.looks].max(axis=1) if len(self.looks) > 1 else cells
 
     def azimuth_at(self, column: np.ndarray) -> np.ndarray:
         """In degrees, for fractional numbers of columns."""
         low, high = self.azimuths
-        return low + (high - low) * (column + 0.5) / self.index.shape[1]
+        return low + (high - low) * (column + 0.5) / self.looks.shape[1]
 
     @property
     def azimuths(self) -> tuple[float, float]:
@@ -49,7 +49,7 @@ class Raster(NamedTuple):
 
     @property
     def view(self) -> Literal["line", "sky", "compass"]:
-        if len(self.index) > 1:
+        if len(self.looks) > 1:
             return "sky"
         return "compass" if self.azimuths[1] - self.azimuths[0] > COMPASS_DEG else "line"
 

@@ -20,13 +20,13 @@ def test_writes_what_the_python_call_returns(cli, tmp_path, monkeypatch):
     options = ["--out", "new/r.npz", "--fast", "x.npy", "--picture", "map.png", "--noise-power", "2"]
     done = cli("acquire", "x.npy", "--pilots", "pilots.csv", *options, *SETTINGS)
     assert "2 of 2 users found" in done.stdout
-    assert "left out" in done.stderr
+    assert "note: x.npy: the last 1 of 11 bursts are left out" in done.stderr
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
     monkeypatch.chdir(tmp_path)
     wanted = acquire("x.npy", Cell.pilots, fast=Cell.bursts(11), settings=Cell.settings, noise_power=2)
     for name, value in vars(Result.load("new/r.npz")).items():
         np.testing.assert_array_equal(value, getattr(wanted, name), name)
-    assert "left out" in wanted.warnings[0]
+    assert not len(wanted.warnings)
 
 
 @pytest.mark.parametrize(

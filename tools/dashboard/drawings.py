@@ -47,7 +47,7 @@ def beam_patterns(beams: Beams, system: System) -> dict[str, Any]:
     if system.aperture.is_line:
         fine = _line_gains(weights, system)
     else:
-        fine = beam_gain(system, weights)[Raster.of_system(system).index].max(axis=0).T
+        fine = beam_gain(system, weights)[Raster.of_system(system).looks].max(axis=0).T
     gains = _peaks(fine, 1, PATTERN_POINTS)
     return {
         "range_db": [-RANGE_DB, 0],

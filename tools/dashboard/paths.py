@@ -35,7 +35,7 @@ def table(paths: Paths, system: System, users: range) -> dict[str, Any]:
 
 def directions(beams: Beams, system: System, raster: Raster) -> dict[str, Any]:
     """The beams' summed gain as bytes (elevation, azimuth)."""
-    gain = beam_gain(system, beams.weights).sum(axis=1)[raster.index]
+    gain = beam_gain(system, beams.weights).sum(axis=1)[raster.looks]
     return {
         "view": raster.view,
         "shape": gain.shape,

@@ -3,21 +3,29 @@
 from copy import deepcopy
 from typing import Any
 
-from scattermap.flowgraphs.engine.supervision.collector import AnyFrame, Collector, newest
+from scattermap.blocks import Event, Frame, Score
+from scattermap.flowgraphs.engine.supervision.collector import AnyFrame, newest
 
 
 class Summary:
     """The final status of a run, with its scores, its events, its warnings and its last frames."""
 
-    def __init__(self, status: dict[str, Any], collected: Collector) -> None:
-        self._status, self._frames = status, collected.last_frames()
+    def __init__(
+        self,
+        status: dict[str, Any],
+        scores: dict[str, float | None],
+        history: list[Score],
+        events: list[Event],
+        frames: list[Frame],
+    ) -> None:
+        self._status, self._frames = status, frames
         self.sweeps: int = status["sweeps"]
-        self.scores = collected.scores()
+        self.scores = scores
         """Each metric, pooled over the whole run."""
-        self.history = list(collected.history)
+        self.history = history
         """The newest scores, sweep by sweep."""
-        self.events = sorted(collected.events, key=lambda event: event.sweep)
-        self.warnings: list[str] = list(status["warnings"])
+        self.events = events
+        self.warnings: list[str] = list(status.get("warnings", ()))
         """Each doubt that was logged during the check or the run, once."""
 
     def as_dict(self) -> dict[str, Any]:

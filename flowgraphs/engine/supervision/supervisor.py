@@ -54,7 +54,9 @@ class Supervisor(ABC):
         with self._warnings.gathering(self.plan.graph.modules):
             self._run_blocks()
         self.monitor.ended = self.monitor.ended or monotonic()
-        return Summary(self.status(), self.collector)
+        status, kept = self.status(), self.collector
+        events = sorted(kept.events, key=lambda event: event.sweep)
+        return Summary(status, kept.scores(), list(kept.history), events, kept.last_frames())
 
     @abstractmethod
     def _run_blocks(self) -> None: ...

@@ -36,6 +36,7 @@ def test_fast_bursts_pass_through_the_beams_and_use_the_first_chips():
 
 
 def test_the_result_is_that_of_the_last_whole_sweep(caplog):
+    caplog.set_level("INFO", "scattermap")
     shares = []
     result = paper(BURSTS, progress=shares.append)
     np.testing.assert_array_equal(result.power, paper(BURSTS[5:10]).power)
