@@ -14,6 +14,13 @@ from scattermap.tools.bench.probes import Drain, FastReplay, TimedCombiner, Time
 from scattermap.tools.bench.running import resident_mb, run_for, workload
 
 ROUNDS = 3
+# Three processes in place of eight: fewer frames are copied, and fewer interpreters share the caches.
+FEW_PROCESSES = [
+    "place.combiner.process=source",
+    *(f"place.{name}.process=detector" for name in ("ccm", "beams", "estimator", "scorer")),
+]
+# The first fit starts from nothing, and the sweeps behind it wait. They have caught up by this one.
+SETTLED_SWEEP = 16
 
 
 def measure_live(seconds: float) -> Iterator[Figure]:
@@ -36,18 +43,25 @@ def _real_time(name: str, seconds: float, latency_ms: float) -> Iterator[Figure]
     dropped: list[int] = []
 
     def full_speed() -> Iterator[Figure]:
+        few = workload(name)
+        few.override(FEW_PROCESSES)
         before_ms, status = numpy_sweep_ms(), run_for(workload(name), seconds).as_dict()
-        rate, scan_ms = status["sweeps_per_s"], (before_ms + numpy_sweep_ms()) / 2
+        between_ms, few_rate = numpy_sweep_ms(), run_for(few, seconds).as_dict()["sweeps_per_s"]
+        rate, scan_ms = status["sweeps_per_s"], (before_ms + between_ms) / 2
         dropped.append(status["dropped"])
         yield Figure("sweeps_per_s", rate, at_least=50)
         yield Figure("numpy_scan_ms_per_sweep", scan_ms)
         yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
+        yield Figure("few_processes_sweeps_per_s", few_rate)
+        yield Figure("few_processes_over_numpy_scan", 2e3 / few_rate / (between_ms + numpy_sweep_ms()))
 
     rate, *others = median_of_rounds(full_speed, ROUNDS)
     yield from (rate, *others, Figure("dropped", sum(dropped), at_most=0))
     latencies = _latencies_ms(workload(name), rate.value / 2, 4 * seconds)
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
     yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=latency_ms)
+    settled = latencies[min(SETTLED_SWEEP, len(latencies) - 1) :]
+    yield Figure("settled_latency_p99_ms", float(np.percentile(settled, 99)))
     grouped = workload(name)
     grouped.override(["place.ccm.process=detector", "place.beams.process=detector"])
     latencies = _latencies_ms(grouped, rate.value / 2, 2 * seconds)
@@ -73,7 +87,7 @@ def _latencies_ms(graph: Flowgraph, pace: float, seconds: float) -> np.ndarray:
         {score.sweep: score.metrics[name][0] for score in history if name in score.metrics}
         for name in ("last_burst", "new_beams")
     )
-    return 1e3 * np.array([back[sweep] - sent[sweep] for sweep in sent.keys() & back.keys()])
+    return 1e3 * np.array([back[sweep] - sent[sweep] for sweep in sorted(sent.keys() & back.keys())])
 
 
 def _fast_rate(seconds: float) -> float:

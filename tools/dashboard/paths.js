@@ -11,10 +11,11 @@ export function listWarnings({ warnings }) {
   rebuild(byId("warnings"), warnings, () => warnings.map((text) => element("li", {}, text)));
 }
 
-export function listPaths({ paths }) {
+export function listPaths({ paths, totals }) {
   const shown = paths.rows.length < paths.count ? `the strongest ${paths.rows.length} of ` : "";
   const explained = paths.count ? `, explaining ${Math.round(100 * paths.explained)}% of the signal` : "";
-  setText(byId("paths-note"), `${shown}${plural(paths.count, "path")} in sweep ${paths.sweep}${explained}`);
+  const age = plural(Math.max(totals.sweeps - 1 - paths.sweep, 0), "sweep");
+  setText(byId("paths-note"), `${shown}${plural(paths.count, "path")}${explained}; fitted ${age} ago`);
   const cells = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
   rebuild(byId("paths"), paths, () => (paths.rows.length ? [
     element("thead", {}, cells("th", paths.headings)),

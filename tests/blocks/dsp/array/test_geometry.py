@@ -150,7 +150,7 @@ def test_subarrays_are_tiles_of_one_polarisation():
     [
         ({"array": "circle:5", "antennas": 8}, "has 5 antennas, but antennas is 8"),
         ({"sector_deg": 360, "first_angle_deg": -180}, "cannot tell front from back"),
-        ({"elevation_deg": [-10, 10]}, "a line sees no elevation"),
+        ({"elevation_deg": [-10, 10]}, "line, which sees no elevation"),
         ({"array": "panel:2x2", "elevation_deg": [10, -10]}, r"\[low, high\]"),
         ({"array": "panel:4x4", "angles": 101}, "multiple of elevations"),
         ({"array": "panel:64x64"}, "antennas x angles is .* past the limit"),
