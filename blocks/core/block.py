@@ -33,7 +33,7 @@ class Block:
     background: ClassVar[bool] = False
     """The block works beside the loop, so its process gives way to the others."""
     patient: ClassVar[bool] = False
-    """The block may wait long on a device or a peer, with its own timeout. That is not taken for a hang."""
+    """The block may wait long on a device or a peer, or compute long now and then. Neither is a hang."""
 
     live_input = False
     """A source that cannot be held back feeds this block. The engine sets it before `start`."""

@@ -43,6 +43,7 @@ class Framer(Block):
 
     inputs = {"samples": Samples}
     outputs = {"bursts": Bursts, "transmitters": Transmitters}
+    patient = True  # A search of a large array takes seconds.
 
     class Params(TimingSettings):
         sweep: Literal["shared", "search"] = param(

@@ -28,6 +28,7 @@ class OfdmFramer(Block):
 
     inputs = {"samples": Samples}
     outputs = {"bursts": Bursts}
+    patient = True  # A search of a large array takes seconds.
 
     class Params(UplinkSettings):
         fast: bool = param(False, "Take system.fast_bursts bursts after each sweep as fast ones")

@@ -80,10 +80,11 @@ class Watchdog:
             self._asleep_s += tick_s * (status == psutil.STATUS_SLEEPING and not heartbeat.patient)
             self._stopped_s += tick_s * (status == psutil.STATUS_STOPPED)
             limit_s = max(self._hang_s, SLOW_CALL_FACTOR * heartbeat.longest_s) - IDLE_BEAT_S
+            may_work_long = heartbeat.lenient or heartbeat.patient
             return bool(
                 self._stopped_s > max(self._hang_s / 2 - IDLE_BEAT_S, 0)
                 or self._asleep_s > max(limit_s, LENIENT_WAIT_S * heartbeat.lenient)
-                or cpu_s - self._cpu_before > max(limit_s, LENIENT_WORK_S * heartbeat.lenient)
+                or cpu_s - self._cpu_before > max(limit_s, LENIENT_WORK_S * may_work_long)
             )
         return False
 

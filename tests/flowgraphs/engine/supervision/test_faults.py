@@ -20,6 +20,18 @@ class Importing(Gain):
         return frame
 """
 
+UNEVEN = """
+import time
+from standins import Gain
+class Uneven(Gain):
+    patient = True
+    def process(self, frame):
+        until = time.process_time() + 1.5 * (frame.sweep == 3)
+        while time.process_time() < until:
+            pass
+        return frame
+"""
+
 KERNEL = """
 import pathlib
 from standins import Gain
@@ -118,6 +130,14 @@ def test_slow_work_and_late_imports_are_not_hangs(tmp_path):
     slow.set("run.hang_s", 0.8)
     with start(late, sweeps=4) as first, start(slow, sweeps=2) as second:
         assert [chain.wait().as_dict()["restarts"] for chain in (first, second)] == [0, 0]
+
+
+def test_a_patient_block_may_compute_long_now_and_then(tmp_path):
+    (tmp_path / "uneven.py").write_text(UNEVEN)
+    graph = line(f"{tmp_path}/uneven.py:Uneven")
+    graph.set("run.hang_s", 0.8)
+    status = run(graph, sweeps=6).as_dict()
+    assert (status["restarts"], status["dropped"]) == (0, 0)
 
 
 def test_a_stop_gives_up_on_a_block_that_hangs_in_process():
