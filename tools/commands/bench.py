@@ -19,7 +19,7 @@ def command(
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long each timed run lasts.")] = 4.0,
     as_json: AsJson = False,
 ) -> None:
-    """Measure speed and memory beside their baselines. It takes about four minutes, on an idle machine."""
+    """Measure speed and memory beside their baselines. It takes about five minutes, on an idle machine."""
     from threadpoolctl import threadpool_limits
 
     from scattermap.tools.bench.sections import SECTIONS
