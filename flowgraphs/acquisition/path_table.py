@@ -41,10 +41,15 @@ def headline(keys: Keys) -> str:
     return f"{text}, explaining {keys['explained']:.0%} of the signal" if count else text
 
 
+def ranked(user: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices by user and then by falling power, and each one's place among its user's, from 0."""
+    order = np.lexsort((-power, user))
+    return order, np.arange(len(order)) - np.searchsorted(user[order], user[order])
+
+
 def leading_rows(user: np.ndarray, power: np.ndarray, most: int) -> np.ndarray:
     """Indices of `most` rows, in the table's order: every user's strongest, then their second, and so on."""
-    order = np.lexsort((-power, user))
-    rank = np.arange(len(order)) - np.searchsorted(user[order], user[order])
+    order, rank = ranked(user, power)
     return np.sort(order[np.lexsort((-power[order], rank))[: max(most, np.sum(rank == 0))]])
 
 

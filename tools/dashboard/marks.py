@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scattermap.blocks import SparsityMap
+from scattermap.flowgraphs.acquisition.path_table import ranked
 from scattermap.flowgraphs.acquisition.raster import Raster
 
 
@@ -38,6 +39,5 @@ def find_marks(found: SparsityMap, raster: Raster) -> Marks:
 
 def strongest(user: np.ndarray, power: np.ndarray, count: int) -> np.ndarray:
     """The indices of each user's `count` strongest entries."""
-    order = np.lexsort((-power, user))
-    rank = np.arange(len(order)) - np.searchsorted(user[order], user[order])
+    order, rank = ranked(user, power)
     return order[rank < count]

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from scattermap.blocks.dsp.sounding import pilots
-from scattermap.blocks.dsp.sounding.pulse import HALF_SPAN
+from scattermap.blocks.dsp.sounding.pulse import HALF_SPAN, raised_cosine
 
 Slot: TypeAlias = tuple[np.ndarray, slice]
 
@@ -54,15 +54,7 @@ class Sounding(ABC):
 
     def pulses(self, delays: np.ndarray, rolloff: float = 0.0) -> np.ndarray:
         """(delay, tap) the taps of a ray of unit gain: a raised cosine, cut off at the ends of the taps."""
-        return _raised_cosine(np.arange(self.taps) - np.asarray(delays, float)[..., None], rolloff)
-
-
-def _raised_cosine(apart: np.ndarray, rolloff: float) -> np.ndarray:
-    pulse = np.where(apart == np.rint(apart), apart == 0, np.sinc(apart))
-    if rolloff:
-        # cos(pi b t) / (1 - (2 b t)^2), written without its singular points.
-        pulse *= np.pi / 4 * (np.sinc(rolloff * apart + 0.5) + np.sinc(rolloff * apart - 0.5))
-    return pulse
+        return raised_cosine(np.arange(self.taps) - np.asarray(delays, float)[..., None], rolloff)
 
 
 class ChipSounding(Sounding):
@@ -82,7 +74,7 @@ class ChipSounding(Sounding):
         beyond = HALF_SPAN if rolloff else 0
         chips = np.pad(self.chips[user, : self.taps - 1 + length], beyond)
         apart = np.arange(-beyond, self.taps + beyond) - np.asarray(delays, float)[..., None]
-        return _raised_cosine(apart, rolloff) @ pilots.delayed(chips[None], self.taps + 2 * beyond, length)[0]
+        return raised_cosine(apart, rolloff) @ pilots.delayed(chips[None], self.taps + 2 * beyond, length)[0]
 
     def energy(self, length: int) -> np.ndarray:
         return length * np.mean(np.abs(self.chips[:, : self.taps - 1 + length]) ** 2, axis=1)

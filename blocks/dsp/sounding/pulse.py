@@ -28,8 +28,11 @@ def root_raised_cosine(chips: np.ndarray, rolloff: float) -> np.ndarray:
 
 def raised_cosine(chips: np.ndarray, rolloff: float) -> np.ndarray:
     """The pulse behind its matched filter: 1 at 0, and 0 at every other whole chip."""
-    edge = rolloff * chips
-    return np.sinc(chips) * np.pi / 4 * (np.sinc(edge + 0.5) + np.sinc(edge - 0.5))
+    pulse = np.where(chips == np.rint(chips), chips == 0, np.sinc(chips))
+    if rolloff:
+        # cos(pi b t) / (1 - (2 b t)^2), written without its singular points.
+        pulse *= np.pi / 4 * (np.sinc(rolloff * chips + 0.5) + np.sinc(rolloff * chips - 0.5))
+    return pulse
 
 
 @cache
