@@ -1,18 +1,23 @@
-"""The wire format for a series of frames, in which a header that repeats is made and checked only once.
+"""The wire format for a series of frames, in which a header is made and checked only when its pattern changes.
 
-The frames of a stream differ only in their stamps and in what their arrays hold. So the stamp travels
-beside the header here, and takes the place of the header's own.
+The frames of a link differ only in their numbers and in the sizes and contents of their arrays. So those
+`Numbers` travel beside the header here, and take the place of the header's own.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import msgpack
 import numpy as np
 
 from scattermap.blocks.core import wire
-from scattermap.blocks.core.frames.base import Frame, Stamp
+from scattermap.blocks.core.errors import InputError
+from scattermap.blocks.core.frames.base import Frame
 
-_IMMUTABLE = frozenset({bool, int, float, str, type(None)})
+Numbers: TypeAlias = tuple[Sequence[Any], Sequence[Sequence[int]], Sequence["Numbers"]]
+"""A frame's stamp and scalar fields, its arrays' shapes, and the same for each frame in it."""
+
+_NUMBER_TYPES = frozenset({bool, int, float, type(None), np.bool_, np.int64, np.float32, np.float64})
 
 
 class Encoder:
@@ -21,13 +26,16 @@ class Encoder:
         self._header = b""
 
     def encode(self, frame: Frame) -> tuple[bytes, list[np.ndarray]]:
-        """The header, which also gives the arrays' `sizes` in bytes, and the arrays."""
-        pattern, arrays = _pattern(frame)
-        if pattern is None or pattern != self._pattern:
-            description = wire.describe(frame, arrays := [])
-            self._header = wire.pack_header(sizes=[each.nbytes for each in arrays], **description)
-            self._pattern = pattern
-        return self._header, arrays
+        """The message [header, numbers, the arrays' sizes in bytes], and the arrays."""
+        pattern, arrays = list[Any](), list[np.ndarray]()
+        numbers = _numbers(frame, pattern, arrays)
+        if numbers is None or pattern != self._pattern:
+            self._header = wire.pack_header(**wire.describe(frame, arrays := []))
+            self._pattern = numbers and pattern
+        try:
+            return _pack([self._header, numbers, [each.nbytes for each in arrays]]), arrays
+        except OverflowError as error:
+            raise InputError(f"{type(frame).__name__} cannot be sent: {error}") from None
 
 
 class Decoder:
@@ -36,41 +44,98 @@ class Decoder:
         self._expected = expected
         self._header: bytes | None = None
 
-    def decode(self, header: bytes, stamp: Stamp, buffers: Sequence[Any] | memoryview) -> Frame:
-        """`buffers` has one for each array, or is memory that holds them in a row, to be copied from."""
-        start = 0
-        if header == self._header and isinstance(buffers, memoryview):
-            frame = object.__new__(self._kind)
-            values = vars(frame)
-            values.update(self._values, **stamp)
-            for name, shape, dtype, size in self._arrays:
-                values[name] = np.ndarray(shape, dtype, bytearray(buffers[start : (start := start + size)]))
-            return frame
-        table: dict[str, Any] = {**wire.read_header(header), **stamp}
-        if isinstance(buffers, memoryview):
-            buffers = [bytearray(buffers[start : (start := start + size)]) for size in table["sizes"]]
+    def decode(self, message: bytes, buffers: Sequence[Any] | memoryview) -> Frame:
+        """`buffers` has one for each array, or is memory that holds them in a row, to be copied from.
+
+        Only this machine's workers can write in that memory, so their numbers are not checked again.
+        """
+        try:
+            header, numbers, sizes = msgpack.unpackb(message)
+            if isinstance(buffers, memoryview):
+                end = 0
+                buffers = [bytearray(buffers[end : (end := end + size)]) for size in sizes]
+                if header == self._header:
+                    return self._mould.cast(numbers, iter(buffers))
+            table = wire.read_header(header)
+            if numbers:
+                _renumber(table, numbers)
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError, StopIteration, RecursionError, msgpack.UnpackException):
+            raise InputError("malformed frame: its numbers do not fit its header") from None
         frame = wire.decode_body(table, buffers, self._expected)
-        if _pattern(frame)[0] and type(frame).__post_init__ is Frame.__post_init__:
-            self._remember(header, frame)
+        # A field that the checks have converted, as from 1 to 1.0, needs them each time.
+        is_verbatim = numbers and header != self._header and _pack(_numbers(frame, [], [])) == _pack(numbers)
+        if is_verbatim and (mould := _Mould.of(frame)):
+            self._header, self._mould = header, mould
         return frame
 
-    def _remember(self, header: bytes, frame: Frame) -> None:
-        arrays = {name: each for name, each in vars(frame).items() if isinstance(each, np.ndarray)}
-        self._header, self._kind, self._values = header, type(frame), vars(frame) | dict.fromkeys(arrays)
-        self._arrays = [(name, each.shape, each.dtype, each.nbytes) for name, each in arrays.items()]
+
+class _Mould(NamedTuple):
+    """Makes frames of one pattern, without the checks that the first of them has passed."""
+
+    kind: type[Frame]
+    names: list[str]
+    scalars: list[str]
+    arrays: list[tuple[str, np.dtype]]
+    frames: list[tuple[str, Any]]
+
+    @classmethod
+    def of(cls, frame: Frame) -> Self | None:
+        """None if a frame does work of its own when it is made."""
+        values = wire.contents(frame)[1]
+        arrays = [(name, each.dtype) for name, each in values.items() if isinstance(each, np.ndarray)]
+        frames = [(name, cls.of(each)) for name, each in values.items() if isinstance(each, Frame)]
+        if type(frame).__post_init__ is not Frame.__post_init__ or not all(each for _, each in frames):
+            return None
+        scalars = [name for name, each in values.items() if not isinstance(each, np.ndarray | Frame)]
+        return cls(type(frame), list(vars(frame)), [*frame.stamp, *scalars], arrays, frames)
+
+    def cast(self, numbers: Numbers, buffers: Iterator[Any]) -> Frame:
+        scalars, shapes, nested = numbers
+        values = dict.fromkeys(self.names)
+        values.update(zip(self.scalars, scalars, strict=True))
+        for (name, dtype), shape in zip(self.arrays, shapes, strict=True):
+            values[name] = np.ndarray(shape, dtype, next(buffers))
+        for (name, mould), own in zip(self.frames, nested, strict=True):
+            values[name] = mould.cast(own, buffers)
+        frame = object.__new__(self.kind)
+        vars(frame).update(values)
+        return frame
 
 
-def _pattern(frame: Frame) -> tuple[list[Any] | None, list[np.ndarray]]:
-    """All that decides the frame's header but the stamp, and its arrays. None unless the frame is plain."""
+def _pack(values: Any) -> bytes:
+    return bytes(msgpack.packb(values, default=np.generic.item))
+
+
+def _numbers(frame: Frame, pattern: list[Any], arrays: list[np.ndarray]) -> Numbers | None:
+    """Adds the rest of what decides the header to `pattern`. None if a field is of a less plain kind."""
     lineage, values = wire.contents(frame)
-    pattern: list[Any] = [type(frame), lineage]
-    arrays = []
+    if lineage[0] != type(frame).__name__:
+        return None
+    scalars, shapes, frames, declared = [frame.sweep, frame.sample_index], [], [], frame.arrays
+    pattern += type(frame), *map(type, values.values())
     for name, value in values.items():
-        if type(value) in _IMMUTABLE:
-            pattern += type(value), value
-        elif name in frame.arrays:
-            pattern.append(value.shape)
+        if type(value) in _NUMBER_TYPES:
+            scalars.append(value)
+        elif name in declared:
+            shapes.append(value.shape)
             arrays.append(value)
+        elif type(value) is str:
+            scalars.append(value)
+            pattern.append(value)
+        elif isinstance(value, Frame):
+            frames.append(value)
         else:
-            return None, []
-    return pattern if lineage[0] == type(frame).__name__ else None, arrays
+            return None
+    nested: Any = frames and [_numbers(each, pattern, arrays) for each in frames]
+    return None if None in nested else (scalars, shapes, nested)
+
+
+def _renumber(table: dict[str, Any], numbers: Numbers) -> None:
+    (table["sweep"], table["sample_index"], *scalars), shapes, nested = numbers
+    table["fields"] = dict(zip(table["fields"], scalars, strict=True))
+    for entry, shape in zip(table["arrays"], shapes, strict=True):
+        entry["shape"] = shape
+    for entry, own in zip(table["frames"], nested, strict=True):
+        _renumber(entry, own)

@@ -1,7 +1,8 @@
 """Passes a frame's arrays between two processes of one machine, which costs a fifth of what a socket does.
 
 Each link has a region of memory that all the machine's workers inherit. The sender copies the arrays into it
-and names the place in the header. The receiver copies them out as the header arrives.
+and names the place in the header. The receiver copies them out as the header arrives, and notes there how far
+it has got. So a sender needs an acknowledgement on its socket only while it waits for room.
 """
 
 import mmap
@@ -16,6 +17,9 @@ import numpy as np
 REGION_BYTES = 2**25
 # Above the frames of a line of 100 antennas, whose latency would feel the cost of mapping pages again.
 LARGE_BYTES = 2**21
+# A region ends in a cache line with two positions: the receiver's, and the one that the sender waits for.
+MARK_BYTES = 64
+SETTLED, AWAITED = range(2)
 
 
 def make_memory(links: int) -> int | None:
@@ -30,7 +34,8 @@ class Region:
     def __init__(self, descriptor: int, link: int, sent: int) -> None:
         """The frames that an earlier process has `sent` may lie anywhere until they are settled."""
         self._memory = mmap.mmap(descriptor, REGION_BYTES, offset=link * REGION_BYTES)
-        self.view = memoryview(self._memory)
+        whole = memoryview(self._memory)
+        self.view, self.marks = whole[:-MARK_BYTES], whole[-MARK_BYTES:].cast("q")
         self._used = [(0, REGION_BYTES, sent - 1)] if sent else []
 
     def write(self, sequence: int, arrays: Sequence[np.ndarray], size: int) -> int:
@@ -40,7 +45,7 @@ class Region:
             if start + size <= first:
                 break
             start = end
-        if not size or start + size > REGION_BYTES:
+        if not size or start + size > len(self.view):
             return -1
         insort(self._used, (start, start + size, sequence))
         self._memory.seek(start)

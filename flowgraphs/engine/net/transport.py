@@ -9,19 +9,19 @@ from scattermap.blocks import Frame, InputError
 from scattermap.blocks.core.wire import as_bytes, size_of
 from scattermap.blocks.core.wire_series import Decoder, Encoder
 from scattermap.flowgraphs.engine.graph.placement import MOST_FRAMES_IN_QUEUE, Link
-from scattermap.flowgraphs.engine.net.shared_memory import Region
+from scattermap.flowgraphs.engine.net.shared_memory import AWAITED, SETTLED, Region
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
 from scattermap.flowgraphs.engine.runtime.links import Inlet, Outlet
 
-# run, link, header's length, signal, sequence, turn, batch, place in shared memory, sweep, sample index
-ENVELOPE = struct.Struct("<10q")
+# run, link, header's length, signal, sequence, turn, batch, place in shared memory
+ENVELOPE = struct.Struct("<8q")
 FRAME, MARK, END = range(3)
 # A queue that may grow holds what its reader takes in this time. That covers the trip of an acknowledgement,
 # four threads' wake-ups, even on a busy machine. The reader's pace is measured over five times as long.
 QUEUE_S = 0.004
-# Large frames are settled at least this often, so that they reuse a few places in shared memory.
-SETTLE_BYTES = 2**21
+# A receiver acknowledges its frames in batches, of about this many bytes at most.
+BATCH_BYTES = 2**21
 
 
 class SocketOutlet(Outlet):
@@ -39,20 +39,21 @@ class SocketOutlet(Outlet):
 
     def carry(self, sequence: int, frame: Frame, size: int) -> None:
         header, arrays = self._encoder.encode(frame)
-        if size * self.depth > SETTLE_BYTES:
-            self.refresh()
-        place = self._region.write(sequence, arrays, size) if self._region else -1
+        place = -1
+        if self._region:
+            self.refresh()  # So that the frames reuse a few places, which are in cache.
+            place = self._region.write(sequence, arrays, size)
         # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
-        fitting = min(self.depth + 1, min(self.link.max_bytes // 2, 2 * SETTLE_BYTES) // (size + 1))
+        fitting = min(self.depth + 1, min(self.link.max_bytes // 2, 2 * BATCH_BYTES) // (size + 1))
         self._batch = 1 if self.link.drops else fitting // 2
-        numbers = sequence, self.turn, self._batch, place, frame.sweep, frame.sample_index
+        numbers = sequence, self.turn, self._batch, place
         self._unsent += ENVELOPE.pack(*self._address, len(header), FRAME, *numbers), header
         if place < 0 or len(self._unsent) >= 2 * self._bundle:
             self.flush(*map(as_bytes, arrays if place < 0 else ()))
 
     def mark(self) -> None:
         self._marked, signal = self.counts.frames, END if self.ended else MARK
-        self._unsent.append(ENVELOPE.pack(*self._address, 0, signal, self._marked, self.turn, 0, 0, 0, 0))
+        self._unsent.append(ENVELOPE.pack(*self._address, 0, signal, self._marked, self.turn, 0, 0))
         self.flush()
 
     def flush(self, *buffers: memoryview) -> None:
@@ -64,15 +65,26 @@ class SocketOutlet(Outlet):
     def has_room(self, size: int) -> bool:
         has_room = super().has_room(size)
         self.is_awaited = not has_room and not self.link.drops
-        if not has_room and len(self._sizes) < self._batch and self._marked != self.counts.frames:
+        if self._region and self.is_awaited:
+            self._region.marks[AWAITED] = self.settled + min(max(self._batch, 1), len(self._sizes))
+            # The receiver may have passed that position just before it was written.
+            return super().has_room(size)
+        is_short = len(self._sizes) < self._batch and self._marked != self.counts.frames
+        if is_short and not (has_room or self._region):
             self.mark()  # The receiver has too few frames to acknowledge them unasked.
         return has_room
 
-    def refresh(self) -> None:
+    def hear(self) -> None:
+        """Read the acknowledgements on the socket."""
         for (position,) in waiting(self.dealer):
-            self.acknowledge(settled := int.from_bytes(position.bytes, "little"))
-            if self._region:
-                self._region.free(settled)
+            self.acknowledge(int.from_bytes(position.bytes, "little"))
+
+    def refresh(self) -> None:
+        if self._region:
+            self.acknowledge(settled := self._region.marks[SETTLED])
+            self._region.free(settled)
+        else:
+            self.hear()
         if (span_s := monotonic() - self._paced[0]) > 5 * QUEUE_S:
             taken = int((self.settled - self._paced[1]) * QUEUE_S / span_s)
             self.depth = min(max(taken, self.link.frames), self.link.most_frames)
@@ -95,10 +107,10 @@ class SocketInlet(Inlet):
         self._acknowledged = self._asked = self._batch = self.arrived
 
     def deliver(self, peer: Any, numbers: list[int], header: bytes, buffers: Any) -> None:
-        self._peer, (signal, sequence, turn, batch, place, sweep, sample_index) = peer, numbers
+        self._peer, (signal, sequence, turn, batch, place) = peer, numbers
         if signal == FRAME:
             buffers = self._region.view[place:] if self._region and place >= 0 else buffers
-            frame = self._decoder.decode(header, {"sweep": sweep, "sample_index": sample_index}, buffers)
+            frame = self._decoder.decode(header, buffers)
             if self._region and batch <= 1:
                 self._region.release(size_of(frame))
             self._batch = batch
@@ -110,7 +122,12 @@ class SocketInlet(Inlet):
     def settle(self, handled: int) -> None:
         super().settle(handled)
         settled = self.counts.frames
-        if settled <= self._asked or settled - self._acknowledged >= self._batch:
+        if self._region:
+            self._region.marks[SETTLED] = settled
+            is_due = self._acknowledged < self._region.marks[AWAITED] <= settled
+        else:
+            is_due = settled <= self._asked or settled - self._acknowledged >= self._batch
+        if is_due:
             self._acknowledged = settled
             try_send(self._router, self._peer, settled.to_bytes(8, "little"))
 

@@ -135,7 +135,7 @@ class Worker(logging.Handler):
                     for name, error in transport.read():
                         _skip(name, scheduler.nodes[name].counts, error)
                 elif socket in full:
-                    full[socket].refresh()
+                    full[socket].hear()
                 else:
                     for order in self._link.orders():
                         scheduler.obey(order)

@@ -31,7 +31,7 @@ def test_a_series_arrives_as_each_of_its_frames_would_alone(series):
         sent.append(Holder(**vars(frame), inner=frame) if nested else frame)
         header, arrays = encoder.encode(sent[-1])
         memory = bytearray(b"".join(each.tobytes() for each in arrays))
-        received.append(decoder.decode(header, frame.stamp, memoryview(memory)))
+        received.append(decoder.decode(header, memoryview(memory)))
         memory[:] = bytes(len(memory))  # The sender uses the place again.
     assert [list(map(bytes, wire.encode(each))) for each in received] == [
         list(map(bytes, wire.encode(each))) for each in sent
