@@ -4,14 +4,13 @@ With Sigma = I + Phi P Phi^H, the amplitudes' posterior mean is P Phi^H Sigma^-1
 Sigma^-1 y (Kay, Estimation Theory, chapter 10).
 """
 
-from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from scattermap.blocks.dsp.rays import power_kernels as kernels
-from scattermap.blocks.dsp.rays.sample_kernels import correlate, subtract
+from scattermap.blocks.dsp.rays.posterior_kernels import explain
 
 # The second pass lets the known rays give way to the new ones, which come last in the first.
 PASSES = 2
@@ -65,32 +64,21 @@ def refit(
     view_of, ray_of = np.divmod(np.flatnonzero(model.included), len(power))
     sizes = model.included.sum(axis=1)
     starts = np.append(0, sizes.cumsum())
-    runs = [(view, slice(*ends)) for view, ends in enumerate(pairwise(starts.tolist())) if sizes[view]]
     slots = np.full((len(power), views), -1)
     slots[ray_of, view_of] = np.arange(len(ray_of)) - starts[view_of]
 
     narrow, rows, waveforms = model.responses[view_of, ray_of], model.rows[ray_of], model.waveforms
     overlaps, width = _overlaps(waveforms), count + sizes.max()
     tables = _aligned((views, 2, sizes.max(), width + -width % kernels.LANES))
-    for view, run in runs:
-        matched = correlate(bursts[view], narrow[run], waveforms, rows[run])
-        kernels.fill(tables[view], matched, narrow[run], rows[run], overlaps)
+    problem = tables, bursts, starts, narrow, rows, waveforms, overlaps
+    kernels.fill_views(*problem)
 
     power = np.minimum(power, ceiling)
     order, judges = np.tile(np.arange(len(power)), PASSES), model.judges[view_of, ray_of]
     gain = kernels.ascend(tables, slots, model.judges.T.copy(), sizes, count, power, penalty, ceiling, order)
 
-    prior, users = power[ray_of], model.users[ray_of]
-    evidence, energies = np.zeros((len(power), count)), np.zeros((len(power), 2))
-    absorbed = np.zeros((views, size, size), complex)
-    for view, run in runs:
-        means = kernels.posterior_means(tables[view], prior[run], ray_of[run], judges[run], evidence)
-        kernels.add_beam_energies(means, users[run], narrow[run], rows[run], overlaps, ray_of[run], energies)
-        subtract(bursts[view], means, narrow[run], waveforms, rows[run])
-        absorbed[view] = kernels.posterior_spread(
-            tables[view], count, prior[run], narrow[run], rows[run], overlaps
-        )
-    kept = np.eye(size) - (absorbed + absorbed.conj().swapaxes(1, 2)) / model.length
+    evidence, energies, absorbed = explain(*problem, ray_of, judges, power, model.users)
+    kept = np.eye(size) - absorbed / model.length
     return Posterior(power, gain, bursts, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
 
 

@@ -12,7 +12,7 @@ summed over the bursts and the views.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics import simd
-from scattermap.blocks.dsp.rays.sample_kernels import kernel
+from scattermap.blocks.dsp.rays.sample_kernels import correlate, kernel
 
 # The float64 values in the widest registers.
 LANES = 8
@@ -27,37 +27,95 @@ STEEPEST_FALL = 300.0
 # Each ray has this much of its response to itself, or rounding errors could pass for new rays.
 # It is about ten times float32's resolution.
 NUGGET = 1e-6
-# Rays that share less of their power than this neither add up nor cancel. It is a sinc's second sidelobe.
-LEAST_OVERLAP = 0.02
+# A pass over a table is bound by the cache, not by its arithmetic, until it makes about this many changes.
+DEFERRED = 4
 
 
 @kernel
-def add_power(table: np.ndarray, size: int, bursts: int, slot: int, change: float, pivot: np.ndarray) -> None:
-    """Update the first `size` rows of a table for `change` more power in ray `slot`. `pivot` is scratch."""
-    for j in range(bursts + slot + 1):
-        pivot[0, j], pivot[1, j] = table[0, slot, j], table[1, slot, j]
-    for i in range(slot + 1, size):
-        pivot[0, bursts + i], pivot[1, bursts + i] = table[0, i, bursts + slot], -table[1, i, bursts + slot]
-    pivot[1, bursts + slot] = 0.0
-    shrink = 1 / max(1 + change * pivot[0, bursts + slot], 1e-14)
+def _catch_up(
+    row: np.ndarray, column: int, stop: int, pivots: np.ndarray, weights: np.ndarray, waiting: int
+) -> None:
+    """Make the `waiting` changes in a copy (part, column) of the row whose diagonal is at `column`."""
+    for k in range(waiting):
+        re, im = weights[k] * pivots[k, 0, column], -weights[k] * pivots[k, 1, column]
+        for j in range(0, stop, LANES):
+            x, y = _load(pivots, (k, 0, j)), _load(pivots, (k, 1, j))
+            simd.store(row, (0, j), _load(row, (0, j)) - x * re + y * im)
+            simd.store(row, (1, j), _load(row, (1, j)) - y * re - x * im)
+
+
+@kernel
+def _flush(table: np.ndarray, size: int, bursts: int, pivots: np.ndarray, weights: np.ndarray) -> None:
+    """Make all DEFERRED changes in the first `size` rows, and set their `weights` to zero."""
+    scaled = np.empty((size, DEFERRED, 2))
     for i in range(size):
-        pivot[2, i], pivot[3, i] = (
-            change * shrink * pivot[0, bursts + i],
-            -change * shrink * pivot[1, bursts + i],
-        )
+        for k in range(DEFERRED):
+            scaled[i, k, 0] = weights[k] * simd.item(pivots, (k, 0, bursts + i))
+            scaled[i, k, 1] = -weights[k] * simd.item(pivots, (k, 1, bursts + i))
     # Whole vectors: the few entries past the diagonal are never read.
     for j in range(0, bursts + size, LANES):
-        x, y = _load(pivot, (0, j)), _load(pivot, (1, j))
+        x = (
+            _load(pivots, (0, 0, j)),
+            _load(pivots, (1, 0, j)),
+            _load(pivots, (2, 0, j)),
+            _load(pivots, (3, 0, j)),
+        )
+        y = (
+            _load(pivots, (0, 1, j)),
+            _load(pivots, (1, 1, j)),
+            _load(pivots, (2, 1, j)),
+            _load(pivots, (3, 1, j)),
+        )
         for i in range(max(j - bursts, 0), size):
-            re, im = simd.item(pivot, (2, i)), simd.item(pivot, (3, i))
-            simd.store(table, (0, i, j), _load(table, (0, i, j)) - x * re + y * im)
-            simd.store(table, (1, i, j), _load(table, (1, i, j)) - y * re - x * im)
-    # Scaling the ray's own row and column, in place of subtracting, keeps their precision at high SNR.
-    for j in range(bursts + slot + 1):
-        table[0, slot, j], table[1, slot, j] = shrink * pivot[0, j], shrink * pivot[1, j]
+            real, imag = _load(table, (0, i, j)), _load(table, (1, i, j))
+            for k in range(DEFERRED):
+                re, im = simd.item(scaled, (i, k, 0)), simd.item(scaled, (i, k, 1))
+                real, imag = real - x[k] * re + y[k] * im, imag - y[k] * re - x[k] * im
+            simd.store(table, (0, i, j), real)
+            simd.store(table, (1, i, j), imag)
+    weights[:] = 0
+
+
+@kernel
+def add_power(
+    table: np.ndarray,
+    size: int,
+    bursts: int,
+    slot: int,
+    change: float,
+    pivots: np.ndarray,
+    weights: np.ndarray,
+    waiting: int,
+) -> int:
+    """Update the first `size` rows of a table for `change` more power in ray `slot`.
+
+    The true table is the stored one less weight p^H p, for the `waiting` first of `pivots` (change, part,
+    column) and `weights`. This change joins them, and their new number is returned.
+    """
+    pivot, column = pivots[waiting], bursts + slot
+    for j in range(0, column + 1, LANES):
+        simd.store(pivot, (0, j), _load(table, (0, slot, j)))
+        simd.store(pivot, (1, j), _load(table, (1, slot, j)))
     for i in range(slot + 1, size):
-        table[0, i, bursts + slot] = shrink * pivot[0, bursts + i]
-        table[1, i, bursts + slot] = -shrink * pivot[1, bursts + i]
+        pivot[0, np.uint64(bursts + i)] = simd.item(table, (0, i, column))
+        pivot[1, np.uint64(bursts + i)] = -simd.item(table, (1, i, column))
+    _catch_up(pivot, column, bursts + size, pivots, weights, waiting)
+    pivot[1, column] = 0.0
+    shrink = 1 / max(1 + change * pivot[0, column], 1e-14)
+    # Scaling the ray's own row and column, in place of subtracting, keeps their precision at high SNR.
+    for j in range(0, column + 1, LANES):
+        simd.store(table, (0, slot, j), _load(pivot, (0, j)) * shrink)
+        simd.store(table, (1, slot, j), _load(pivot, (1, j)) * shrink)
+    for i in range(slot + 1, size):
+        table[0, np.uint64(i), np.uint64(column)] = shrink * simd.item(pivot, (0, bursts + i))
+        table[1, np.uint64(i), np.uint64(column)] = -shrink * simd.item(pivot, (1, bursts + i))
+    for k in range(waiting + 1):
+        pivots[k, 0, column] = pivots[k, 1, column] = 0.0
+    weights[waiting] = change * shrink
+    if waiting + 1 < DEFERRED:
+        return waiting + 1
+    _flush(table, size, bursts, pivots, weights)
+    return 0
 
 
 @kernel
@@ -101,21 +159,41 @@ def ascend(
     The rays are visited in `order`, and none passes its `ceiling`.
     """
     views = len(sizes)
-    pivot = np.zeros((4, tables.shape[3]))
+    pivots, weights = np.zeros((views, DEFERRED, 2, tables.shape[3])), np.zeros((views, DEFERRED))
+    waiting, row = np.zeros(views, np.int64), np.empty((2, tables.shape[3]))
     gain, energy = np.zeros(views), np.zeros(views)
     gained = 0.0
     for view in range(views):
         for ray in range(len(power)):
             if slots[ray, view] >= 0 and power[ray] > 0:
-                add_power(tables[view], sizes[view], bursts, slots[ray, view], power[ray], pivot)
+                waiting[view] = add_power(
+                    tables[view],
+                    sizes[view],
+                    bursts,
+                    slots[ray, view],
+                    power[ray],
+                    pivots[view],
+                    weights[view],
+                    waiting[view],
+                )
     for ray in order:
         old, count = power[ray], 0
         for view in range(views):
             slot = slots[ray, view]
             if slot >= 0 and judges[ray, view]:
-                seen, total = max(tables[view, 0, slot, bursts + slot], 0.0), 0.0
+                column, total = bursts + slot, 0.0
+                seen = tables[view, 0, slot, column]
+                for k in range(waiting[view]):
+                    seen -= weights[view, k] * (
+                        pivots[view, k, 0, column] ** 2 + pivots[view, k, 1, column] ** 2
+                    )
+                for j in range(0, bursts, LANES):
+                    simd.store(row, (0, j), _load(tables, (view, 0, slot, j)))
+                    simd.store(row, (1, j), _load(tables, (view, 1, slot, j)))
+                _catch_up(row, column, bursts, pivots[view], weights[view], waiting[view])
                 for j in range(bursts):
-                    total += tables[view, 0, slot, j] ** 2 + tables[view, 1, slot, j] ** 2
+                    total += row[0, j] ** 2 + row[1, j] ** 2
+                seen = max(seen, 0.0)
                 without = 1 / max(1 - old * seen, 1e-14)
                 gain[count], energy[count] = seen * without, total * without**2
                 count += 1
@@ -129,14 +207,25 @@ def ascend(
                 new = max(new, old / STEEPEST_FALL - 1 / max(gain[i], 1e-300))
             for view in range(views):
                 if slots[ray, view] >= 0:
-                    add_power(tables[view], sizes[view], bursts, slots[ray, view], new - old, pivot)
+                    waiting[view] = add_power(
+                        tables[view],
+                        sizes[view],
+                        bursts,
+                        slots[ray, view],
+                        new - old,
+                        pivots[view],
+                        weights[view],
+                        waiting[view],
+                    )
             power[ray] = new
             gained += step
+    for view in np.flatnonzero(waiting):
+        _flush(tables[view], sizes[view], bursts, pivots[view], weights[view])
     return gained
 
 
 @kernel
-def _in_parts(values: np.ndarray) -> np.ndarray:
+def in_parts(values: np.ndarray) -> np.ndarray:
     """Complex (row, column) as (row, part, column), with zeros up to whole vectors."""
     rows, columns = values.shape
     parts = np.zeros((rows, 2, columns + -columns % LANES))
@@ -155,7 +244,7 @@ def fill(
     seen: (ray, d) the responses. `overlaps[rows[i], rows[j]]` is x_i^H x_j for the waveforms.
     """
     size, bursts = matched.shape
-    across, gram = _in_parts(seen.T), np.empty((2, size + LANES))
+    across, gram = in_parts(seen.T), np.empty((2, size + LANES))
     for i in range(size):
         for j in range(bursts):
             table[0, i, j], table[1, i, j] = matched[i, j].real, matched[i, j].imag
@@ -176,106 +265,17 @@ def fill(
 
 
 @kernel
-def posterior_means(
-    table: np.ndarray, power: np.ndarray, rays: np.ndarray, judges: np.ndarray, evidence: np.ndarray
-) -> np.ndarray:
-    """(ray, burst) the amplitudes. Where the view `judges`, it adds to the `evidence` of its `rays`."""
-    bursts = evidence.shape[1]
-    means = np.zeros((len(power), bursts), np.complex128)
-    for i in range(len(power)):
-        if power[i] > 0:
-            # The posterior variance over the prior one.
-            left = max(1 - power[i] * table[0, i, bursts + i], 1e-14)
-            prior, re, im = power[i], table[0, i], table[1, i]
-            for b in range(bursts):
-                means[i, b] = complex(prior * re[b], prior * im[b])
-            if judges[i]:
-                own, slope, offset = evidence[rays[i]], prior / left, np.log(left)
-                for b in range(bursts):
-                    own[b] += (re[b] ** 2 + im[b] ** 2) * slope + offset
-    return means
-
-
-@kernel
-def posterior_spread(
-    table: np.ndarray,
-    bursts: int,
-    power: np.ndarray,
+def fill_views(
+    tables: np.ndarray,
+    bursts: np.ndarray,
+    starts: np.ndarray,
     seen: np.ndarray,
     rows: np.ndarray,
+    waveforms: np.ndarray,
     overlaps: np.ndarray,
-) -> np.ndarray:
-    """(d, d) the S that makes S + S^H the covariance of the rays' posterior error, summed over a burst.
-
-    The amplitudes' posterior covariance is P - P M P, for P = diag(power). S takes its lower triangle.
-    """
-    size, parts = seen.shape[1], _in_parts(seen)
-    spread = np.zeros((size, 2, parts.shape[2]))
-    for i in range(len(power)):
-        if power[i] == 0:
-            continue
-        own, re, im = overlaps[rows[i]], table[0, i, bursts:], table[1, i, bursts:]
-        itself = (1 - power[i] * re[i]) / 2 * own[rows[i]].real
-        for n in range(0, size, LANES):
-            real, imag = _load(parts, (i, 0, n)) * itself, _load(parts, (i, 1, n)) * -itself
-            for j in range(i):
-                w = complex(-power[j] * re[j], -power[j] * im[j]) * own[np.uint64(rows[j])].conjugate()
-                x, y = _load(parts, (j, 0, n)), _load(parts, (j, 1, n))
-                real, imag = real + (x * w.real + y * w.imag), imag + (x * w.imag - y * w.real)
-            for m in range(size):
-                u, v = power[i] * parts[i, 0, m], power[i] * parts[i, 1, m]
-                simd.store(spread, (m, 0, n), _load(spread, (m, 0, n)) + real * u - imag * v)
-                simd.store(spread, (m, 1, n), _load(spread, (m, 1, n)) + imag * u + real * v)
-    out = np.empty((size, size), np.complex128)
-    for m in range(size):
-        for n in range(size):
-            out[m, n] = complex(spread[m, 0, n], spread[m, 1, n])
-    return out
-
-
-@kernel
-def add_beam_energies(
-    means: np.ndarray,
-    users: np.ndarray,
-    seen: np.ndarray,
-    rows: np.ndarray,
-    overlaps: np.ndarray,
-    rays: np.ndarray,
-    energies: np.ndarray,
 ) -> None:
-    """Add to `energies[rays]` what each ray's filter gets from its user's rays, as amplitudes and as powers.
-
-    means: (ray, burst) the rays' amplitudes. The next three are as in `fill`.
-    """
-    size, amplitudes, parts = len(means), _in_parts(means), _in_parts(seen)
-    total, own, peak = np.zeros_like(amplitudes), np.zeros(size), np.zeros(size)
-    for i in range(size):
-        own[i] = _inner(amplitudes, i, i).real
-        peak[i] = _inner(parts, i, i).real * overlaps[rows[i], rows[i]].real
-        for j in range(i + 1 if own[i] > 0 else 0):
-            if users[i] != users[j] or own[j] == 0:
-                continue
-            inner = _inner(parts, i, j) * overlaps[rows[i], rows[j]]
-            strength = inner.real**2 + inner.imag**2
-            if strength <= LEAST_OVERLAP * peak[i] * peak[j]:
-                continue
-            for side in range(1 if i == j else 2):
-                to, of, turn = (j, i, -inner.imag) if side else (i, j, inner.imag)
-                energies[rays[to], 1] += strength * own[of]
-                for b in range(0, total.shape[2], LANES):
-                    x, y = _load(amplitudes, (of, 0, b)), _load(amplitudes, (of, 1, b))
-                    simd.store(total, (to, 0, b), _load(total, (to, 0, b)) + x * inner.real - y * turn)
-                    simd.store(total, (to, 1, b), _load(total, (to, 1, b)) + y * inner.real + x * turn)
-    for i in range(size):
-        energies[rays[i], 0] += _inner(total, i, i).real
-
-
-@kernel
-def _inner(parts: np.ndarray, i: int, j: int) -> complex:
-    """u_i^H u_j for two rows of `_in_parts`."""
-    real = imag = simd.zeros_like(_load(parts, (i, 0, 0)))
-    for n in range(0, parts.shape[2], LANES):
-        u, v = _load(parts, (i, 0, n)), _load(parts, (i, 1, n))
-        x, y = _load(parts, (j, 0, n)), _load(parts, (j, 1, n))
-        real, imag = real + u * x + v * y, imag + u * y - v * x
-    return complex(simd.total(real), simd.total(imag))
+    """`fill` each view's table. Its rays are those from `starts[view]` on, in `seen` and `rows`."""
+    for view in range(len(tables)):
+        own = slice(starts[view], starts[view + 1])
+        matched = correlate(bursts[view], seen[own], waveforms, rows[own])
+        fill(tables[view], matched, seen[own], rows[own], overlaps)
