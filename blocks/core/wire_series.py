@@ -1,10 +1,10 @@
-"""The wire format for a series of frames, in which a header is made and checked only when its pattern changes.
+"""The wire format for a series of frames: a header is made and checked only when its pattern changes.
 
 The frames of a link differ only in their numbers and in the sizes and contents of their arrays. So those
 `Numbers` travel beside the header here, and take the place of the header's own.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgpack
@@ -44,16 +44,15 @@ class Decoder:
         self._expected = expected
         self._header: bytes | None = None
 
-    def decode(self, message: bytes, buffers: Sequence[Any] | memoryview) -> Frame:
-        """`buffers` has one for each array, or is memory that holds them in a row, to be copied from.
+    def decode(self, message: bytes, buffers: Sequence[Any] | Callable[[list[int]], list[Any]]) -> Frame:
+        """`buffers` has one for each array, or fetches them from shared memory, given their sizes.
 
         Only this machine's workers can write in that memory, so their numbers are not checked again.
         """
         try:
             header, numbers, sizes = msgpack.unpackb(message)
-            if isinstance(buffers, memoryview):
-                end = 0
-                buffers = [bytearray(buffers[end : (end := end + size)]) for size in sizes]
+            if callable(buffers):
+                buffers = buffers(sizes)
                 if header == self._header:
                     return self._mould.cast(numbers, iter(buffers))
             table = wire.read_header(header)

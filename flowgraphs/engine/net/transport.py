@@ -2,14 +2,15 @@
 
 import struct
 from collections.abc import Iterator
+from functools import partial
 from time import monotonic
 from typing import Any
 
 from scattermap.blocks import Frame, InputError
-from scattermap.blocks.core.wire import as_bytes, size_of
+from scattermap.blocks.core.wire import as_bytes
 from scattermap.blocks.core.wire_series import Decoder, Encoder
 from scattermap.flowgraphs.engine.graph.placement import MOST_FRAMES_IN_QUEUE, Link
-from scattermap.flowgraphs.engine.net.shared_memory import AWAITED, SETTLED, Region
+from scattermap.flowgraphs.engine.net.shared_memory import AWAITED, SETTLED, Reader, Writer
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
 from scattermap.flowgraphs.engine.runtime.links import Inlet, Outlet
@@ -30,7 +31,7 @@ class SocketOutlet(Outlet):
     def __init__(self, link: Link, counts: LinkCounts, run: int, dealer: Socket, memory: int | None) -> None:
         super().__init__(link, counts)
         self.dealer, self._address, self._encoder = dealer, (run, link.number), Encoder()
-        self._region = Region(memory, link.number, counts.frames) if memory else None
+        self._region = Writer(memory, link.number, counts.frames) if memory else None
         self._marked = self._reminded = self._batch = self._bundle = -1
         self._unsent: list[bytes] = []
         self._paced = monotonic(), self.settled
@@ -39,10 +40,7 @@ class SocketOutlet(Outlet):
 
     def carry(self, sequence: int, frame: Frame, size: int) -> None:
         header, arrays = self._encoder.encode(frame)
-        place = -1
-        if self._region:
-            self.refresh()  # So that the frames reuse a few places, which are in cache.
-            place = self._region.write(sequence, arrays, size)
+        place = self._region.write(sequence, arrays) if self._region else -1
         # Each acknowledgement wakes two processes' I/O threads, which costs as much as a small frame.
         fitting = min(self.depth + 1, min(self.link.max_bytes // 2, 2 * BATCH_BYTES) // (size + 1))
         self._batch = 1 if self.link.drops else fitting // 2
@@ -66,7 +64,7 @@ class SocketOutlet(Outlet):
         has_room = super().has_room(size)
         self.is_awaited = not has_room and not self.link.drops
         if self._region and self.is_awaited:
-            self._region.marks[AWAITED] = self.settled + min(max(self._batch, 1), len(self._sizes))
+            self._region.positions[AWAITED] = self.settled + min(max(self._batch, 1), len(self._sizes))
             # The receiver may have passed that position just before it was written.
             return super().has_room(size)
         is_short = len(self._sizes) < self._batch and self._marked != self.counts.frames
@@ -81,8 +79,7 @@ class SocketOutlet(Outlet):
 
     def refresh(self) -> None:
         if self._region:
-            self.acknowledge(settled := self._region.marks[SETTLED])
-            self._region.free(settled)
+            self.acknowledge(self._region.positions[SETTLED])
         else:
             self.hear()
         if (span_s := monotonic() - self._paced[0]) > 5 * QUEUE_S:
@@ -103,16 +100,14 @@ class SocketInlet(Inlet):
     def __init__(self, link: Link, counts: LinkCounts, kind: type[Frame], router: Socket, memory: int | None):
         super().__init__(link, counts)
         self._router, self._decoder = router, Decoder(kind)
-        self._region = Region(memory, link.number, 0) if memory else None
+        self._region = Reader(memory, link.number) if memory else None
         self._acknowledged = self._asked = self._batch = self.arrived
 
     def deliver(self, peer: Any, numbers: list[int], header: bytes, buffers: Any) -> None:
         self._peer, (signal, sequence, turn, batch, place) = peer, numbers
         if signal == FRAME:
-            buffers = self._region.view[place:] if self._region and place >= 0 else buffers
+            buffers = partial(self._region.read, place) if self._region and place >= 0 else buffers
             frame = self._decoder.decode(header, buffers)
-            if self._region and batch <= 1:
-                self._region.release(size_of(frame))
             self._batch = batch
             self.carry(sequence, turn, frame)
         else:
@@ -123,8 +118,8 @@ class SocketInlet(Inlet):
         super().settle(handled)
         settled = self.counts.frames
         if self._region:
-            self._region.marks[SETTLED] = settled
-            is_due = self._acknowledged < self._region.marks[AWAITED] <= settled
+            self._region.positions[SETTLED] = settled
+            is_due = self._acknowledged < self._region.positions[AWAITED] <= settled
         else:
             is_due = settled <= self._asked or settled - self._acknowledged >= self._batch
         if is_due:
