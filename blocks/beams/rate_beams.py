@@ -40,6 +40,9 @@ class RateBeams(Block):
         if groups is not None and (len(groups) != users or min(groups) < 0 or max(groups) >= users):
             raise InputError(f"groups: needs a number from 0 to {users - 1} for each of the {users} users")
 
+    def warm_up(self) -> None:
+        rate_beams.design_beams(CovarianceSet.of(np.ones((1, 2), complex)), chains=1)
+
     def start(self) -> None:
         self._groups = np.full(self.system.users, -1)
         self._schedule = BeamSchedule(self.system.chains, needs_plain=not self.system.ideal_hardware)

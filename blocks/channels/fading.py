@@ -7,9 +7,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-_CHUNK_WORDS = 2**12
-"""Their 16,384 indices and values take 256 kB, and so stay in the processor's cache."""
-
 
 class Stream(IntEnum):
     """Each purpose has its own generator, so that changing one size leaves the other draws alone."""
@@ -45,21 +42,16 @@ def complex_normal(
     Sixteen random bits pick each value from a table, whose largest is 11 times the mean power. That is
     several times as fast as `standard_normal`, and a sum over antennas or chips has the full tails.
     """
-    values = np.empty((shape[0], prod(shape[1:])), np.complex64)
-    words = (values.shape[1] + 3) // 4
-    step = max(1, _CHUNK_WORDS // max(words, 1))
+    from scattermap.blocks.channels.noise_kernel import add_points
+
+    values = np.empty((shape[0], prod(shape[1:-1]), shape[-1] if shape[1:] else 1), np.complex64)
+    words = rng.bit_generator.random_raw((len(values), (prod(shape[1:]) + 3) // 4))
     if values.size > len(points := _normal_points()):
         # Reading the table in order brings it into the cache far sooner than the random reads would.
         points.view(np.uint64).max()
-    for start in range(0, len(values), step):
-        rows = values[start : start + step]
-        bits = np.asarray(rng.bit_generator.random_raw((len(rows), words))).view(np.uint16)
-        points.take(bits[:, : rows.shape[1]], out=rows, mode="clip")
-        if power != 1:
-            rows *= np.float32(np.sqrt(power))
-        if mean is not None:
-            part = rows.reshape(-1, *shape[1:])
-            part += mean[start : start + step]
+    centres = np.ndarray(values.shape, np.complex64, bytes(8), 0, (0, 0, 0)) if mean is None else mean
+    picks = np.asarray(words).view(np.uint16)
+    add_points(points, picks, np.sqrt(power), centres.reshape(values.shape), values)
     return values.reshape(shape)
 
 

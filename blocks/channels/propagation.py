@@ -30,12 +30,12 @@ def receive(channel: np.ndarray, index: np.ndarray, sent: np.ndarray, taps: int)
 def superpose(gains: np.ndarray, waveforms: np.ndarray) -> np.ndarray:
     """(burst, antenna, time) the sum of `gains` (part, burst, antenna) times `waveforms` (part, time)."""
     parts, bursts, antennas = gains.shape
-    flat = np.ascontiguousarray(gains, np.complex64).reshape(parts, bursts * antennas)
+    gains = np.ascontiguousarray(gains, np.complex64)
     if waveforms.imag.any():
-        return (flat.T @ waveforms).reshape(bursts, antennas, -1)
-    # Real pilots need half the products. The result is a view, with time as its outer axis.
-    by_time = (waveforms.real.copy().T @ flat.view(np.float32)).view(np.complex64)
-    return by_time.T.reshape(bursts, antennas, waveforms.shape[1])
+        return (gains.reshape(parts, bursts * antennas).T @ waveforms).reshape(bursts, antennas, -1)
+    # Real pilots need half the products, and OpenBLAS repacks no matrix as small as one burst's.
+    by_time = waveforms.real.T.astype(np.float32, order="C") @ gains.view(np.float32).swapaxes(0, 1)
+    return by_time.view(np.complex64).swapaxes(1, 2)
 
 
 def pulse(delays: np.ndarray, taps: int) -> np.ndarray:

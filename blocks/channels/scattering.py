@@ -1,5 +1,6 @@
 """A scenario's channel: each path is a bundle of fading rays, perhaps with a line of sight."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +21,8 @@ FAINTEST = 1e-7
 """A path's true covariance leaves out the eigenvalues below this share: the precision of its samples."""
 LEAK_SHARE = 1e-3
 """A tap with this share of a path's power counts as a part of the path."""
+SMALL_BUNDLE = 2**12
+"""Rays times antennas. OpenBLAS multiplies real matrices this small in 60% of the time of complex ones."""
 
 
 class ScatteringChannel(ChannelModel):
@@ -151,7 +154,20 @@ class _ScatteringScene(Scene):
     def arrivals(self, rng: np.random.Generator, slots: Slots) -> Arrivals:
         gains = self.model.gains(rng, slots.times_s).swapaxes(0, 1)[self.open]
         gains *= np.sqrt(self.paths.power).astype(np.float32)[:, None, None]
-        return Arrivals(self.paths.cell[:, 0], self.model.delay[self.open], gains @ self.rays)
+        return Arrivals(self.paths.cell[:, 0], self.model.delay[self.open], self._spread(gains))
+
+    def _spread(self, gains: np.ndarray) -> np.ndarray:
+        """(path, burst, ray) to (path, burst, antenna)."""
+        if self.rays[:1].size > SMALL_BUNDLE:
+            return gains @ self.rays
+        return (np.ascontiguousarray(gains).view(np.float32) @ self._real_rays).view(np.complex64)
+
+    @cached_property
+    def _real_rays(self) -> np.ndarray:
+        """`rays` as real matrices, which act on real and imaginary parts in turn."""
+        paths, rays, antennas = self.rays.shape
+        both = np.stack([self.rays, 1j * self.rays], axis=2)
+        return both.view(np.float32).reshape(paths, 2 * rays, 2 * antennas)
 
     def draw(self, rng: np.random.Generator, slots: Slots) -> np.ndarray:
         bursts, antennas = len(slots.numbers), self.system.antennas

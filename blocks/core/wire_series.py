@@ -23,7 +23,7 @@ _NUMBER_TYPES = frozenset({bool, int, float, type(None), np.bool_, np.int64, np.
 class Encoder:
     def __init__(self) -> None:
         self._pattern: list[Any] | None = None
-        self._header = b""
+        self._header, self._pack = b"", _packer()
 
     def encode(self, frame: Frame) -> tuple[bytes, list[np.ndarray]]:
         """The message [header, numbers, the arrays' sizes in bytes], and the arrays."""
@@ -33,7 +33,7 @@ class Encoder:
             self._header = wire.pack_header(**wire.describe(frame, arrays := []))
             self._pattern = numbers and pattern
         try:
-            return _pack([self._header, numbers, [each.nbytes for each in arrays]]), arrays
+            return self._pack([self._header, numbers, [each.nbytes for each in arrays]]), arrays
         except OverflowError as error:
             raise InputError(f"{type(frame).__name__} cannot be sent: {error}") from None
 
@@ -43,6 +43,7 @@ class Decoder:
         wire.prepare(expected)
         self._expected = expected
         self._header: bytes | None = None
+        self._pack = _packer()
 
     def decode(self, message: bytes, buffers: Sequence[Any] | Callable[[list[int]], list[Any]]) -> Frame:
         """`buffers` has one for each array, or fetches them from shared memory, given their sizes.
@@ -64,8 +65,12 @@ class Decoder:
             raise InputError("malformed frame: its numbers do not fit its header") from None
         frame = wire.decode_body(table, buffers, self._expected)
         # A field that the checks have converted, as from 1 to 1.0, needs them each time.
-        is_verbatim = numbers and header != self._header and _pack(_numbers(frame, [], [])) == _pack(numbers)
-        if is_verbatim and (mould := _Mould.of(frame)):
+        is_new = numbers and header != self._header
+        if (
+            is_new
+            and self._pack(_numbers(frame, [], [])) == self._pack(numbers)
+            and (mould := _Mould.of(frame))
+        ):
             self._header, self._mould = header, mould
         return frame
 
@@ -103,8 +108,8 @@ class _Mould(NamedTuple):
         return frame
 
 
-def _pack(values: Any) -> bytes:
-    return bytes(msgpack.packb(values, default=np.generic.item))
+def _packer() -> Any:
+    return msgpack.Packer(default=np.generic.item).pack
 
 
 def _numbers(frame: Frame, pattern: list[Any], arrays: list[np.ndarray]) -> Numbers | None:

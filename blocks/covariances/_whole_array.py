@@ -65,13 +65,15 @@ class WholeArray:
 
         Returns the new index, which may hold more delays, its covariances, and the old rows' places in it.
         """
-        users = np.unique(index[:, 0])
         self._due_in -= 1
-        if self._sweeps and (self._due_in <= 0 or not np.array_equal(users, self._users)):
+        if not self._sweeps:
+            return index, rays, np.arange(len(index))
+        users = np.unique(index[:, 0])
+        if self._due_in <= 0 or not np.array_equal(users, self._users):
             self._users, self._learnt = users, self._learn(index, rays, rolloff, noise_power)
             # Learning costs several sweeps of the ray fit, so it waits until all bursts are new.
             self._due_in = len(self._sweeps) if self._learnt else RECHECK_SWEEPS
-        if not (self._sweeps and self._learnt):
+        if not self._learnt:
             return index, rays, np.arange(len(index))
         learnt_index, correction = self._learnt
         joined, place, learnt_place = _union(index, learnt_index)

@@ -2,12 +2,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from scattermap.blocks import Block, Covariances, SparsityMap
+from scattermap.blocks import Block, Covariances, SparsityMap, System
 from scattermap.blocks.core.frames.ray_link import RayCovariances
 from scattermap.blocks.core.frames.rays import RayList, TrackedMap
 from scattermap.blocks.covariances._whole_array import WholeArray
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.link.ray_covariance import Beamspace
 from scattermap.blocks.dsp.numerics.labels import distinct, sum_by
 from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 
@@ -16,8 +15,8 @@ from scattermap.blocks.dsp.rays.grid import delay_in_taps, delay_of
 LISTED_SNR = 0.05
 # The strongest marked cells that are taken as rays, which bounds the work for a map that marks everything.
 MOST_CELLS = 4096
-# With fewer rays than this, a product takes less time than the calls around it.
-RAYS_TOGETHER = 96
+# With fewer delays than this, a product takes less time than the calls around it.
+DELAYS_TOGETHER = 48
 
 
 class RayCcm(Block):
@@ -32,7 +31,16 @@ class RayCcm(Block):
     inputs = {"map": SparsityMap}
     outputs = {"covariances": Covariances}
 
+    def warm_up(self) -> None:
+        tiny = RayCcm(System(antennas=2, chains=2, users=1, taps=1, angles=2, subsectors=1))
+        tiny.start()
+        cells = np.ones((1, 2, 1))
+        marks = SparsityMap(power=cells, mask=cells, noise_power=1.0)
+        tiny.process(TrackedMap(**vars(marks), present=cells[0, 0], fitted=tiny._marked_cells(marks)))
+
     def start(self) -> None:
+        from scattermap.blocks.dsp.link.ray_covariance import Beamspace
+
         system = self.system
         self._space = Beamspace(system.aperture, system.angles_deg, system.elevations_deg, system.neighbours)
         self._energy = system.sounding.energy(system.fast_length)
@@ -40,7 +48,10 @@ class RayCcm(Block):
         self._last: RayList | None = None
 
     def process(self, frame: SparsityMap) -> Covariances:
-        marked = np.asarray(frame.mask.any(axis=1))
+        # Marks are few, and `any` is slow over a middle axis.
+        cells, (users, angles, taps) = np.flatnonzero(frame.mask), frame.mask.shape
+        marked = np.zeros((users, taps), bool)
+        marked[cells // (angles * taps), cells % taps] = True
         rays = self._rays(frame, marked)
         if isinstance(frame, TrackedMap):
             self._whole_array.add(frame.observed, frame.bursts)
@@ -55,19 +66,22 @@ class RayCcm(Block):
         keys, row = distinct(rays.user * stride + rays.delay)
         index = np.column_stack(np.divmod(keys, stride))
         points = self._space.points(rays.azimuth_deg, rays.elevation_deg)
-        # Marked cells already fill their cluster, so only fitted rays are blurred.
-        to_blur = points if isinstance(frame, TrackedMap) and frame.fitted is not None else None
-        by_delay = self._space.covariances(rays.responses(self.system), rays.power, row, to_blur)
+        if self.system.aperture.is_line:
+            # Marked cells already fill their cluster, so only fitted rays are blurred.
+            to_blur = points if isinstance(frame, TrackedMap) and frame.fitted is not None else None
+            cosines = np.sin(np.deg2rad(rays.azimuth_deg)) * np.cos(np.deg2rad(rays.elevation_deg))
+            by_delay = self._space.on_a_line(cosines, rays.power, row, to_blur)
+        else:
+            by_delay = self._space.on_any_array(rays.responses(self.system), rays.power, row)
         index, by_delay, place = self._whole_array.corrected(index, by_delay, rays.rolloff, frame.noise_power)
-        lobes = self._space.lobes(points)
-        lobes *= (rays.power / np.maximum(lobes.sum(axis=1), 1e-9)).astype(np.float32)[:, None]
-        return self._by_tap(frame, marked, index, by_delay, lobes, place[row], rays.rolloff)
+        spectra = self._space.spectra(points, rays.power, place[row], len(index))
+        return self._by_tap(frame, marked, index, by_delay, spectra, rays.rolloff)
 
     def _rays(self, frame: SparsityMap, marked: np.ndarray) -> RayList:
         """The rays of the users that are present."""
         if isinstance(frame, TrackedMap) and frame.fitted is not None:
             rays = self._with_faded(frame.fitted)
-            rays = rays.joined(self._unfitted(frame, marked, rays))
+            rays = self._with_unfitted(frame, marked, rays)
         else:
             rays = self._with_faded(self._marked_cells(frame))
         present = frame.active if isinstance(frame, TrackedMap) else np.asarray(marked.any(axis=1))
@@ -80,14 +94,16 @@ class RayCcm(Block):
         faded = np.bincount(rays.user, minlength=self.system.users)[self._last.user] == 0
         return rays.joined(self._last.take(faded)) if faded.any() else rays
 
-    def _unfitted(self, frame: SparsityMap, marked: np.ndarray, rays: RayList) -> RayList:
-        """A ray at the peak of each `marked` (user, tap) that has none within half a tap."""
+    def _with_unfitted(self, frame: SparsityMap, marked: np.ndarray, rays: RayList) -> RayList:
+        """Adds a ray at the peak of each `marked` (user, tap) that has none within half a tap."""
         unfitted = marked.copy()
         for nearest in (np.ceil(rays.delay_taps - 0.5), np.floor(rays.delay_taps + 0.5)):
             unfitted[rays.user, nearest.astype(int).clip(0, self.system.taps - 1)] = False
         users, taps = np.nonzero(unfitted)
+        if not len(users):
+            return rays
         power = frame.power[users, :, taps] * frame.mask[users, :, taps]
-        return self._at_cells(users, power.argmax(axis=1), taps, power.max(axis=1))
+        return rays.joined(self._at_cells(users, power.argmax(axis=1), taps, power.max(axis=1)))
 
     def _marked_cells(self, frame: SparsityMap) -> RayList:
         """A ray in each marked cell. A path shows in all cells of its main lobe, which share its power."""
@@ -95,11 +111,8 @@ class RayCcm(Block):
         cells = cells[np.argsort(-frame.power.take(cells), kind="stable")[:MOST_CELLS]]
         users, looks, taps = np.unravel_index(cells, frame.mask.shape)
         power = np.maximum(frame.power.take(cells), 0, dtype=float)
-        paths, path = distinct(users * self.system.taps + taps)
         points = self._space.points(self.system.angles_deg[looks], self.system.elevations_deg[looks])
-        for each in range(len(paths)):
-            own = np.flatnonzero(path == each)
-            power[own] /= self._space.lobes(points[own], looks[own]).sum(axis=1)
+        power /= self._space.lobe_sums(points, looks, users * self.system.taps + taps)
         return self._at_cells(users, looks, taps, power)
 
     def _at_cells(self, users: np.ndarray, looks: np.ndarray, taps: np.ndarray, power: np.ndarray) -> RayList:
@@ -123,14 +136,10 @@ class RayCcm(Block):
         marked: np.ndarray,
         index: np.ndarray,
         by_delay: CovarianceSet,
-        lobes: np.ndarray,
-        row: np.ndarray,
+        delay_spectra: np.ndarray,
         rolloff: float,
     ) -> RayCovariances:
-        """The frame for the covariances of each (user, delay) in `index`.
-
-        `lobes` (ray, angle) is each ray's spectrum, and `row` (ray,) its row of `index`.
-        """
+        """The frame for the covariances and spectra of each (user, delay) in `index`."""
         users = index[:, 0]
         shares = self.system.sounding.pulses(delay_in_taps(index[:, 1]), rolloff) ** 2
         power = sum_by(users, shares * by_delay.powers[:, None], self.system.users)
@@ -139,14 +148,13 @@ class RayCcm(Block):
         listed[np.bincount(users, minlength=len(listed)) == 0] = False
         paths, lags, spectra = np.argwhere(listed), [], []
         # Users go in runs, each one product in which a tap has no share of another user's delays.
-        firsts = [*distinct(users[row[::RAYS_TOGETHER]])[0][1:].tolist(), len(listed)]
+        firsts = [*distinct(users[::DELAYS_TOGETHER])[0][1:].tolist(), len(listed)]
         for run in pairwise([0, *firsts]):
             rows = slice(*users.searchsorted(run))
-            own = slice(*row.searchsorted([rows.start, rows.stop]))
             user, tap = paths[slice(*paths[:, 0].searchsorted(run))].T
             mix = shares[rows, tap].T * (user[:, None] == users[rows])
             lags.append((mix @ by_delay.lags[rows].view(float)).view(complex))
-            spectra.append(mix.astype(np.float32)[:, row[own] - rows.start] @ lobes[own])
+            spectra.append(mix.astype(np.float32) @ delay_spectra[rows])
         has_vectors = len(by_delay.owner) > 0
         return RayCovariances(
             **frame.stamp,

@@ -54,6 +54,9 @@ class Scorer(Joining):
         if (self.params.group or 0) >= self.system.users:
             raise InputError(f"group: {self.system.users} users have no group {self.params.group}, from 0")
 
+    def warm_up(self) -> None:
+        rate.sum_rate(np.ones((1, 1, 1, 1)), 1.0)
+
     def joined_ports(self) -> set[str]:
         ports = {port for port in self.inputs if port in self.connected}
         if not self.system.fast_bursts:

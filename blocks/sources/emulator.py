@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scattermap.blocks.channels.fading import complex_normal
 from scattermap.blocks.channels.loading import implied_array, load_model
 from scattermap.blocks.channels.model import ChannelModel, ChannelSettings
 from scattermap.blocks.channels.ofdm_synthesis import OfdmSweep
@@ -64,6 +65,9 @@ class Emulator(Source):
             raise InputError(
                 f"near_far_db: the groups span {span_db:g} dB, past the limit of {MAX_NEAR_FAR_DB}"
             )
+
+    def warm_up(self) -> None:
+        complex_normal(np.random.default_rng(0), (1, 1))
 
     def start(self) -> None:
         for warning in self.model.warnings:

@@ -60,11 +60,15 @@ def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def project_spectra(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`project`, given the `spectra` (path, 2 N)."""
     (paths, size), chains = values.shape, weights.shape[1]
-    values, patterns = values / size, np.fft.fft(weights, size, axis=0)
+    patterns = np.fft.fft(weights.T, size, norm="ortho")
     if chains > paths or chains > 32:
-        return (patterns.conj().T * values[:, None, :]) @ patterns
-    pairs = np.ascontiguousarray((patterns.conj()[:, :, None] * patterns[:, None, :]).reshape(size, -1))
-    return (values @ pairs.view(np.float64)).view(np.complex128).reshape(paths, chains, chains)
+        return (patterns.conj() * values[:, None, :]) @ patterns.T
+    # A Hermitian matrix is known from the sum of its real and imaginary parts, which halves the products.
+    x, y = patterns.real.copy(), patterns.imag.copy()
+    pairs = x[:, None] * (y + x)
+    pairs += y[:, None] * (y - x)
+    sums = (values @ pairs.reshape(-1, size).T).reshape(paths, chains, chains)
+    return sums * (0.5 + 0.5j) + sums.swapaxes(1, 2) * (0.5 - 0.5j)
 
 
 def multiply(lags: np.ndarray, vectors: np.ndarray) -> np.ndarray:

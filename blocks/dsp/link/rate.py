@@ -24,15 +24,10 @@ def orthonormalizer(weights: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _dft(size: int, dtype: np.dtype) -> np.ndarray:
-    return np.fft.fft(np.eye(size, dtype=dtype))
-
-
-def _response(channel: np.ndarray) -> np.ndarray:
-    """(burst, user, tap, chain) to (burst, frequency, user, chain): the DFT over taps."""
-    bursts, users, taps, chains = channel.shape
-    by_tap = channel.swapaxes(1, 2).reshape(bursts, taps, users * chains)
-    return (_dft(taps, channel.dtype) @ by_tap).reshape(bursts, taps, users, chains)
+def _phases(taps: int, lanes: int) -> np.ndarray:
+    """The DFT as `log_determinants` takes it."""
+    matrix = np.pad(np.fft.fft(np.eye(taps)), ((0, 0), (0, -taps % lanes))).reshape(taps, -1, lanes)
+    return np.stack([matrix.real, matrix.imag], axis=2).swapaxes(0, 1).copy()
 
 
 def sum_rate(channel: np.ndarray, noise_power: float) -> float:
@@ -40,12 +35,11 @@ def sum_rate(channel: np.ndarray, noise_power: float) -> float:
 
     `channel` is (burst, user, tap, chain), behind orthonormal beams.
     """
-    rows = _response(channel).astype(np.complex128)
-    if rows.shape[2] > rows.shape[3]:
-        rows = rows.swapaxes(2, 3)
-    gram = rows @ rows.conj().swapaxes(2, 3)
-    pivots = np.einsum("...kk->...k", np.linalg.cholesky(loaded(gram, noise_power))).real
-    return float(np.log2(pivots**2 / noise_power).sum(axis=-1).mean())
+    from scattermap.blocks.dsp.link.rate_kernel import LANES, log_determinants
+
+    bursts, _, taps, _ = channel.shape
+    total = log_determinants(np.ascontiguousarray(channel, np.complex64), _phases(taps, LANES), noise_power)
+    return float(total / np.log(2) / (bursts * taps))
 
 
 def loaded(gram: np.ndarray, noise_power: float = 1.0) -> np.ndarray:

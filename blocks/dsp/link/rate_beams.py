@@ -48,23 +48,21 @@ class Design(NamedTuple):
 
 def evaluate(users: CovarianceSet, beams: np.ndarray, x: np.ndarray | None = None) -> Design:
     """The rate behind orthonormal `beams`. `x` is a guess, from beams that are alike."""
+    from scattermap.blocks.dsp.link.rate_beams_kernels import newton_system, received_factor
+
     behind = users.behind(beams)
-    count, chains, _ = behind.shape
-    identity = np.eye(chains)
     if x is None:
         x = np.log1p(np.einsum("kii->k", behind).real.clip(0)) / 2
     for _ in range(MOST_NEWTON_STEPS):
-        weighted = behind * np.exp(-x)[:, None, None]
-        shares = np.linalg.inv(identity + weighted.sum(axis=0)) @ weighted
-        slope = np.einsum("kii->k", shares).real + np.exp(-x)
-        coupling = (shares.reshape(count, -1) @ shares.swapaxes(1, 2).reshape(count, -1).T).real
+        traces, coupling = newton_system(behind, gains := np.exp(-x))
+        slope = traces + gains
         change = np.linalg.solve(np.diag(slope + RIDGE) - coupling, slope - 1)
         longest = np.abs(change).max()
         x = np.maximum(x + change / max(1, longest / LONGEST_STEP), 0)
         if longest < SETTLED_STEP:
             break
-    total = identity + (np.exp(-x) @ behind.reshape(count, -1)).reshape(chains, chains)
-    return Design(beams, x, float(np.linalg.slogdet(total)[1] + np.sum(x + np.expm1(-x))))
+    log_determinant = -2 * np.log(received_factor(behind, np.exp(-x)).diagonal().real).sum()
+    return Design(beams, x, float(log_determinant + (x + np.expm1(-x)).sum()))
 
 
 def climb(

@@ -12,8 +12,8 @@ arrays go without.
 import numpy as np
 
 from scattermap.blocks.dsp.array.geometry import Array, direction
+from scattermap.blocks.dsp.link import ray_covariance_kernels as kernels
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
-from scattermap.blocks.dsp.numerics.labels import stack_by
 
 # Rays of one delay within this distance belong to one cluster: out to the first sidelobe.
 CLUSTER_BEAMWIDTHS = 1.5
@@ -36,10 +36,11 @@ class Beamspace:
         # A uniform aperture of length L has the variance L^2 / 12, and a beamwidth of 1 / L.
         variances, axes = np.linalg.eigh(centred.T @ centred / array.antennas)
         self._scale = axes * np.sqrt(12 * variances.clip(0))
-        self._looks = self.points(azimuths_deg, elevations_deg)
-        steps = np.sum((self._looks[neighbours] - self._looks[:, None]) ** 2, axis=2) * (neighbours >= 0)
+        looks = self.points(azimuths_deg, elevations_deg)
+        steps = np.sum((looks[neighbours] - looks[:, None]) ** 2, axis=2) * (neighbours >= 0)
         # A lobe must reach the nearest look direction, however coarse their grid is.
-        self._reach_squared = np.maximum(steps.max(axis=1, initial=0), 1)
+        self._looks = np.vstack([looks.T, 1 / np.maximum(steps.max(axis=1, initial=0), 1)]).copy()
+        self._taper = np.exp(-2 * (np.pi * BLUR_BEAMWIDTHS * np.arange(array.antennas) / array.antennas) ** 2)
 
     def points(self, azimuths_deg: np.ndarray, elevations_deg: np.ndarray) -> np.ndarray:
         """(direction, 3)."""
@@ -48,40 +49,31 @@ class Beamspace:
             return towards / np.deg2rad(np.array(self._array.beamwidth_deg)[[0, 0, 1]])
         return towards @ self._scale
 
-    def lobes(self, points: np.ndarray, looks: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        """(point, look) the main lobe of a ray at each point, 1 at its peak."""
-        centres, reach = self._looks[looks], self._reach_squared[looks]
-        # 1 - |p - c|^2 / reach^2, as one product.
-        left = np.column_stack([points, np.sum(points**2, axis=1), np.ones(len(points))])
-        right = np.vstack([2 * centres.T, -np.ones(len(centres)), reach - np.sum(centres**2, axis=1)]) / reach
-        lobes = (left @ right).astype(np.float32)
-        np.maximum(lobes, 0, out=lobes)
-        return np.square(lobes, out=lobes)
+    def spectra(self, points: np.ndarray, power: np.ndarray, row: np.ndarray, rows: int) -> np.ndarray:
+        """(row, look) the power of each row's rays, each spread over its main lobe."""
+        return kernels.spectra(points, power, row, rows, self._looks)
 
-    def _blurred_shares(self, points: np.ndarray, power: np.ndarray, row: np.ndarray) -> np.ndarray:
-        """(ray,) for rays in ascending order of their `row`, a user's delay."""
-        first, stop = np.searchsorted(row, row), np.searchsorted(row, row, "right")
-        ray = np.repeat(np.arange(len(row)), stop - first)
-        other = np.arange(len(ray)) - np.searchsorted(ray, ray) + first[ray]
-        apart = np.linalg.norm(points[ray] - points[other], axis=1)
-        near = power[other] * (apart <= CLUSTER_BEAMWIDTHS)
-        inside = np.bincount(ray, near * np.sinc(apart) ** 2) / np.bincount(ray, near).clip(1e-300)
-        return np.interp(1 - inside, BLUR_RAMP, (0, 1))
+    def lobe_sums(self, points: np.ndarray, looks: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """(ray,) its main lobe, 1 at the peak, summed over the `looks` (ray,) of its row's rays."""
+        return kernels.lobe_sums(points, np.ascontiguousarray(looks), row, self._looks)
 
-    def covariances(
-        self, responses: np.ndarray, power: np.ndarray, row: np.ndarray, points: np.ndarray | None
+    def on_a_line(
+        self, cosines: np.ndarray, power: np.ndarray, row: np.ndarray, points: np.ndarray | None
     ) -> CovarianceSet:
-        """R of each row, for rays with unit-norm `responses` (ray, antenna), in ascending order of `row`.
+        """R of each row, for rays in ascending order of `row`, at these `cosines` to the line.
 
         Without their `points`, no ray is blurred.
         """
-        rows, antennas = row[-1] + 1, self._array.antennas
-        if not self._array.is_line:
-            vectors = (responses * np.sqrt(power)[:, None]).astype(np.complex64)
-            return CovarianceSet(np.zeros((rows, antennas), complex), vectors, row)
-        blurred = np.zeros(len(row)) if points is None else self._blurred_shares(points, power, row)
-        parts = stack_by(row, power[:, None] * np.column_stack([1 - blurred, blurred]), rows)
-        lags = parts.swapaxes(1, 2) @ stack_by(row, responses * responses[:, :1].conj(), rows).view(float)
-        sharp, wide = lags.view(complex).swapaxes(0, 1)
-        taper = np.exp(-2 * (np.pi * BLUR_BEAMWIDTHS * np.arange(antennas) / antennas) ** 2)
-        return CovarianceSet.of(sharp + wide * taper)
+        blurred = np.zeros(len(row))
+        if points is not None:
+            blurred = np.interp(
+                kernels.shares_outside(points, power, row, CLUSTER_BEAMWIDTHS), BLUR_RAMP, (0, 1)
+            )
+        return CovarianceSet.of(
+            kernels.line_lags(cosines * self._array.spacing, power, blurred, row, self._taper)
+        )
+
+    def on_any_array(self, responses: np.ndarray, power: np.ndarray, row: np.ndarray) -> CovarianceSet:
+        """The same, for rays with unit-norm `responses` (ray, antenna)."""
+        vectors = (responses * np.sqrt(power)[:, None]).astype(np.complex64)
+        return CovarianceSet(np.zeros((row[-1] + 1, self._array.antennas), complex), vectors, row)

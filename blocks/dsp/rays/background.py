@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.sample_kernels import kernel, second_moments
+from scattermap.blocks.dsp.numerics.compiled import factor, kernel
+from scattermap.blocks.dsp.rays.sample_kernels import second_moments
 from scattermap.blocks.dsp.rays.views import Views
 
 # The least noise power, against the strongest dimension: about twice float32's resolution.
@@ -55,34 +56,6 @@ def unbiased(measured: np.ndarray, kept: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(kept)
     restore = (axes / np.sqrt(np.maximum(values, LEAST_KEPT))[:, None, :]) @ adjoint(axes)
     return restore @ measured @ restore
-
-
-@kernel
-def factor(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cholesky's lower factors of (n, d, d), their inverses, and whether each matrix is positive definite.
-
-    NumPy's routines cost ten times as much on such small matrices, and raise where this only reports.
-    """
-    count, size, _ = matrices.shape
-    root, inverse, definite = np.zeros_like(matrices), np.zeros_like(matrices), np.ones(count, np.bool_)
-    for n in range(count):
-        for i in range(size):
-            for j in range(i + 1):
-                rest = matrices[n, i, j]
-                for k in range(j):
-                    rest -= root[n, i, k] * root[n, j, k].conjugate()
-                if j < i:
-                    root[n, i, j] = rest * inverse[n, j, j].real
-                else:
-                    definite[n] &= rest.real > 0
-                    root[n, i, i] = np.sqrt(rest.real) if rest.real > 0 else 1.0
-                    inverse[n, i, i] = 1 / root[n, i, i].real
-            for j in range(i):
-                rest = 0j
-                for k in range(j, i):
-                    rest -= root[n, i, k] * inverse[n, k, j]
-                inverse[n, i, j] = rest * inverse[n, i, i].real
-    return root, inverse, definite
 
 
 class Root(NamedTuple):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.sample_kernels import energies, kernel, transform
+from scattermap.blocks.dsp.numerics.compiled import kernel
+from scattermap.blocks.dsp.rays.sample_kernels import energies, transform
 
 
 class BurstWindow:

@@ -6,8 +6,7 @@ leakage of all rays that are far from it.
 
 import numpy as np
 
-from scattermap.blocks.dsp.rays.background import factor
-from scattermap.blocks.dsp.rays.sample_kernels import kernel
+from scattermap.blocks.dsp.numerics.compiled import factor, kernel
 from scattermap.blocks.dsp.rays.views import LINE_VIEW_SIZE
 
 # A view's table costs the cube of its rays, and as many as it has samples would fit any distortion. It has

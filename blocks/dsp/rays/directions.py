@@ -14,8 +14,8 @@ import numpy as np
 
 from scattermap.blocks.dsp.array.geometry import Array, direction, wrapped
 from scattermap.blocks.dsp.array.looks import ALIAS, Looks
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.rays.grid import FEWEST_DIRECTIONS, STEPS_PER_BEAMWIDTH, line_count
-from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
 # The points on which a row's or a column's length is measured: every half degree, or closer.
 _ARC_POINTS = 721

@@ -10,10 +10,10 @@ and Electronic Systems 13, 1977), on the rays.
 
 import numpy as np
 
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.rays.directions import Directions, squared_distance
 from scattermap.blocks.dsp.rays.grid import Rays
 from scattermap.blocks.dsp.rays.residual_scan import Scanned
-from scattermap.blocks.dsp.rays.sample_kernels import kernel
 from scattermap.blocks.dsp.rays.search import FEW_LOOKS
 from scattermap.blocks.dsp.rays.search_kernels import CLUSTER_STEPS, cluster_counts
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.rays.power_kernels import LANES, in_parts
-from scattermap.blocks.dsp.rays.sample_kernels import kernel, subtract
+from scattermap.blocks.dsp.rays.sample_kernels import subtract
 
 _load = simd.loader(LANES)
 

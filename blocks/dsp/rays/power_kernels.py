@@ -12,7 +12,8 @@ summed over the bursts and the views.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics import simd
-from scattermap.blocks.dsp.rays.sample_kernels import correlate, kernel
+from scattermap.blocks.dsp.numerics.compiled import kernel
+from scattermap.blocks.dsp.rays.sample_kernels import correlate
 
 # The float64 values in the widest registers.
 LANES = 8

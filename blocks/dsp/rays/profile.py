@@ -12,10 +12,11 @@ import numpy as np
 
 from scattermap.blocks.dsp.array.looks import Looks
 from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.rays.directions import Directions, Neighbourhoods, places_of
 from scattermap.blocks.dsp.rays.fit import Fitted
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP
-from scattermap.blocks.dsp.rays.sample_kernels import LANES, kernel, load
+from scattermap.blocks.dsp.rays.sample_kernels import LANES, load
 from scattermap.blocks.dsp.rays.search_kernels import PULSE_LOBE
 from scattermap.blocks.dsp.rays.views import Views
 

@@ -5,12 +5,10 @@ time is padded with zeros to whole blocks. A waveform is (part, time), and a rea
 """
 
 import numpy as np
-from numba import njit
 
 from scattermap.blocks.dsp.numerics import simd
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.numerics.simd import item
-
-kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 # The float32 values in the widest registers, AVX-512's.
 LANES = 16

@@ -8,7 +8,8 @@ real part of entry (i, j) for j <= i, and the imaginary part for j > i.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics import simd
-from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, LANES, kernel, load, match, transform, wide
+from scattermap.blocks.dsp.numerics.compiled import kernel
+from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, LANES, load, match, transform, wide
 
 # A hundred times the square of float32's resolution: a power below this share is rounding.
 _ROUNDING = 1e-12

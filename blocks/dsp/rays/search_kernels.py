@@ -5,10 +5,10 @@
 
 import numpy as np
 
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.numerics.simd import item
 from scattermap.blocks.dsp.rays.directions import Neighbourhoods, squared_distance
 from scattermap.blocks.dsp.rays.grid import STEPS_PER_TAP
-from scattermap.blocks.dsp.rays.sample_kernels import kernel
 
 # A cluster's reach around a ray: the first sidelobe in angle, and the first two in delay.
 CLUSTER_BEAMWIDTHS = 1.5

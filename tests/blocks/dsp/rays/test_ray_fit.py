@@ -6,8 +6,9 @@ from ofdm import srs_config, srs_resource
 
 from scattermap.blocks import System
 from scattermap.blocks.dsp.array.geometry import direction
+from scattermap.blocks.dsp.numerics.compiled import factor
 from scattermap.blocks.dsp.numerics.tail import quantile
-from scattermap.blocks.dsp.rays.background import Background, Shape, covariance, factor
+from scattermap.blocks.dsp.rays.background import Background, Shape, covariance
 from scattermap.blocks.dsp.rays.choice import leakage
 from scattermap.blocks.dsp.rays.directions import Directions
 from scattermap.blocks.dsp.rays.grid import Rays, direction_count

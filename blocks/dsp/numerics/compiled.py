@@ -1,0 +1,34 @@
+"""The settings of the receiver's numba kernels, and the linear algebra that they share."""
+
+import numpy as np
+from numba import njit
+
+kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+
+@kernel
+def factor(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cholesky's lower factors of (n, d, d), their inverses, and whether each matrix is positive definite.
+
+    NumPy's routines cost ten times as much on such small matrices, and raise where this only reports.
+    """
+    count, size, _ = matrices.shape
+    root, inverse, definite = np.zeros_like(matrices), np.zeros_like(matrices), np.ones(count, np.bool_)
+    for n in range(count):
+        for i in range(size):
+            for j in range(i + 1):
+                rest = matrices[n, i, j]
+                for k in range(j):
+                    rest -= root[n, i, k] * root[n, j, k].conjugate()
+                if j < i:
+                    root[n, i, j] = rest * inverse[n, j, j].real
+                else:
+                    definite[n] &= rest.real > 0
+                    root[n, i, i] = np.sqrt(rest.real) if rest.real > 0 else 1.0
+                    inverse[n, i, i] = 1 / root[n, i, i].real
+            for j in range(i):
+                rest = 0j
+                for k in range(j, i):
+                    rest -= root[n, i, k] * inverse[n, k, j]
+                inverse[n, i, j] = rest * inverse[n, i, i].real
+    return root, inverse, definite
