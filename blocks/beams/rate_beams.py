@@ -44,7 +44,7 @@ class RateBeams(Block):
         rate_beams.design_beams(CovarianceSet.of(np.ones((1, 2), complex)), chains=1)
 
     def start(self) -> None:
-        self._groups = np.full(self.system.users, -1)
+        self._groups, self._is_chips = np.full(self.system.users, -1), self.system.sounding.is_chips
         self._schedule = BeamSchedule(self.system.chains, needs_plain=not self.system.ideal_hardware)
 
     def process(self, frame: Covariances) -> Beams:
@@ -54,7 +54,7 @@ class RateBeams(Block):
             return Beams.of(frame, system, self.idle_weights())
         self._groups = groups = self._group(frame)
         beams = Beams.of(frame, system, self.weights(frame), groups)
-        fields: dict[str, Any] = vars(beams) | _labels(beams, frame, system.sounding.is_chips)
+        fields: dict[str, Any] = vars(beams) | _labels(beams, frame, self._is_chips)
         if not isinstance(frame, RayCovariances):
             return Beams(**fields)
         behind = frame.by_delay().behind(beams.weights)

@@ -50,9 +50,14 @@ def complex_normal(
         # Reading the table in order brings it into the cache far sooner than the random reads would.
         points.view(np.uint64).max()
     centres = np.ndarray(values.shape, np.complex64, bytes(8), 0, (0, 0, 0)) if mean is None else mean
-    picks = np.asarray(words).view(np.uint16)
-    add_points(points, picks, np.sqrt(power), centres.reshape(values.shape), values)
+    picks, pairs = np.asarray(words).view(np.uint16), _pairs(centres.reshape(values.shape))
+    add_points(_pairs(points), picks, np.sqrt(power), pairs, _pairs(values))
     return values.reshape(shape)
+
+
+def _pairs(values: np.ndarray) -> np.ndarray:
+    """(..., 2) a view of the real and imaginary parts."""
+    return values.astype(np.complex64, copy=False)[..., None].view(np.float32)
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:

@@ -57,6 +57,9 @@ class Scorer(Joining):
     def warm_up(self) -> None:
         rate.sum_rate(np.ones((1, 1, 1, 1)), 1.0)
 
+    def start(self) -> None:
+        self.system.looks.nearest(np.zeros(1), 0.0)  # Its tables would hold up the first sweeps.
+
     def joined_ports(self) -> set[str]:
         ports = {port for port in self.inputs if port in self.connected}
         if not self.system.fast_bursts:

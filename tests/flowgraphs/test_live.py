@@ -248,14 +248,16 @@ def test_it_follows_steps_of_gain_and_noise_and_gaps_in_the_sweeps():
     assert len(receiver.events) == 2
 
 
-def test_the_scale_of_the_input_changes_nothing():
-    system = System()
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scale_of_the_input_changes_nothing(seed):
+    system = System(seed=seed)
     bursts = Emulator(system).sweep(0).fast_bursts().samples[:5]
     plain = Receiver(system).sweep(bursts)
-    for scale in (1e-6, 1e6):
+    # Any other factor also rounds the samples, which tips a ray that is on the edge in one sweep of twenty.
+    for scale in (2.0**-20, 2.0**20):
         scaled = Receiver(system).sweep(bursts * scale)
         np.testing.assert_array_equal(scaled.map.mask, plain.map.mask)
-        np.testing.assert_allclose(scaled.map.power, plain.map.power * scale**2, rtol=0.01)
+        np.testing.assert_allclose(scaled.map.power, plain.map.power * scale**2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("given", [None, 1e-30])

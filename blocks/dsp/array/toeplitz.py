@@ -6,6 +6,7 @@ R is a corner of a circulant matrix of twice its size, so its products go throug
 Matrix Computations, sections 4.7 and 4.8).
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,15 +61,25 @@ def project(lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def project_spectra(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`project`, given the `spectra` (path, 2 N)."""
     (paths, size), chains = values.shape, weights.shape[1]
-    patterns = np.fft.fft(weights.T, size, norm="ortho")
     if chains > paths or chains > 32:
+        patterns = np.fft.fft(weights.T, size, norm="ortho")
         return (patterns.conj() * values[:, None, :]) @ patterns.T
-    # A Hermitian matrix is known from the sum of its real and imaginary parts, which halves the products.
+    pairs = _pattern_pairs(weights.astype(complex, copy=False).tobytes(), chains, size)
+    sums = (values @ pairs).reshape(paths, chains, chains)
+    return sums * (0.5 + 0.5j) + sums.swapaxes(1, 2) * (0.5 - 0.5j)
+
+
+@lru_cache(maxsize=3)
+def _pattern_pairs(weights: bytes, chains: int, size: int) -> np.ndarray:
+    """(size, D^2) p^H p for the beams' patterns p at each frequency. A design's beams come up several times.
+
+    A Hermitian matrix is known from the sum of its real and imaginary parts, which halves the products.
+    """
+    patterns = np.fft.fft(np.frombuffer(weights, complex).reshape(-1, chains).T, size, norm="ortho")
     x, y = patterns.real.copy(), patterns.imag.copy()
     pairs = x[:, None] * (y + x)
     pairs += y[:, None] * (y - x)
-    sums = (values @ pairs.reshape(-1, size).T).reshape(paths, chains, chains)
-    return sums * (0.5 + 0.5j) + sums.swapaxes(1, 2) * (0.5 - 0.5j)
+    return pairs.reshape(-1, size).T
 
 
 def multiply(lags: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def _over_modes(training: np.ndarray, covariances: np.ndarray, noise: np.ndarray
     whitened = np.linalg.solve(noise, scaled.swapaxes(0, 1).reshape(chains, -1))
     weighted = whitened.T.conj().reshape(paths, chains, chains)
     system = weighted[path, order] @ modes.T
-    system *= gram[path][:, path]
+    system *= gram.take(path, axis=1).take(path, axis=0)
     system.ravel()[:: len(path) + 1] += 1
 
     def apply(bursts: np.ndarray) -> np.ndarray:

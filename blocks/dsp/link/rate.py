@@ -38,7 +38,8 @@ def sum_rate(channel: np.ndarray, noise_power: float) -> float:
     from scattermap.blocks.dsp.link.rate_kernel import LANES, log_determinants
 
     bursts, _, taps, _ = channel.shape
-    total = log_determinants(np.ascontiguousarray(channel, np.complex64), _phases(taps, LANES), noise_power)
+    rows, phases = np.ascontiguousarray(channel, np.complex64), _phases(taps, LANES)
+    total = log_determinants(rows, phases, float(noise_power), ROUNDING)
     return float(total / np.log(2) / (bursts * taps))
 
 

@@ -48,21 +48,18 @@ class Design(NamedTuple):
 
 def evaluate(users: CovarianceSet, beams: np.ndarray, x: np.ndarray | None = None) -> Design:
     """The rate behind orthonormal `beams`. `x` is a guess, from beams that are alike."""
-    from scattermap.blocks.dsp.link.rate_beams_kernels import newton_system, received_factor
+    from scattermap.blocks.dsp.link.rate_beams_kernels import newton_step, rate_at
 
     behind = users.behind(beams)
     if x is None:
         x = np.log1p(np.einsum("kii->k", behind).real.clip(0)) / 2
     for _ in range(MOST_NEWTON_STEPS):
-        traces, coupling = newton_system(behind, gains := np.exp(-x))
-        slope = traces + gains
-        change = np.linalg.solve(np.diag(slope + RIDGE) - coupling, slope - 1)
+        change = newton_step(behind, x, RIDGE)
         longest = np.abs(change).max()
         x = np.maximum(x + change / max(1, longest / LONGEST_STEP), 0)
         if longest < SETTLED_STEP:
             break
-    log_determinant = -2 * np.log(received_factor(behind, np.exp(-x)).diagonal().real).sum()
-    return Design(beams, x, float(log_determinant + (x + np.expm1(-x)).sum()))
+    return Design(beams, x, rate_at(behind, x))
 
 
 def climb(

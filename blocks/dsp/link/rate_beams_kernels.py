@@ -21,7 +21,7 @@ def _whiten_rows(whiten: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> N
 
 
 @kernel
-def received_factor(behind: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def _received_factor(behind: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """The inverse of Cholesky's factor of I + sum gains[k] `behind[k]`, for complex (user, chain, chain)."""
     users, chains, _ = behind.shape
     total = np.zeros((1, chains, chains), np.complex128)
@@ -34,7 +34,7 @@ def received_factor(behind: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def newton_system(behind: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _newton_system(behind: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """tr S_k and tr S_k S_l, for S_k = (I + sum of all W)^-1 W_k and W_k = gains[k] `behind[k]`."""
     users, chains, _ = behind.shape
     shares, half = np.empty((chains, chains, 2, users)), np.empty((chains, chains, 2, users))
@@ -44,7 +44,7 @@ def newton_system(behind: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np
                 shares[i, j, 0, k] = gains[k] * behind[k, i, j].real
                 shares[i, j, 1, k] = gains[k] * behind[k, i, j].imag
     # Whitened on both sides, the S_k keep their traces and are Hermitian.
-    whiten = received_factor(behind, gains)
+    whiten = _received_factor(behind, gains)
     _whiten_rows(whiten, shares, half)
     _whiten_rows(whiten, half, shares)
     traces, coupling = np.zeros(users), np.zeros((users, users))
@@ -57,3 +57,34 @@ def newton_system(behind: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np
                 for other in range(users):
                     coupling[k, other] += re * shares[i, j, 0, other] + im * shares[i, j, 1, other]
     return traces, coupling
+
+
+@kernel
+def newton_step(behind: np.ndarray, x: np.ndarray, ridge: float) -> np.ndarray:
+    """The change of `x` to the least of the rate's quadratic model, with `ridge` added to its curvature."""
+    users, gains = len(x), np.exp(-x)
+    traces, coupling = _newton_system(behind, gains)
+    curvature, change = np.zeros((1, users, users), np.complex128), np.zeros(users)
+    for k in range(users):
+        for other in range(k):
+            curvature[0, k, other] = -coupling[k, other]
+        curvature[0, k, k] = traces[k] + gains[k] + ridge - coupling[k, k]
+    inverse = factor(curvature)[1][0]
+    for k in range(users):
+        half = 0.0
+        for other in range(k + 1):
+            half += inverse[k, other].real * (traces[other] + gains[other] - 1)
+        for other in range(k + 1):
+            change[other] += inverse[k, other].real * half
+    return change
+
+
+@kernel
+def rate_at(behind: np.ndarray, x: np.ndarray) -> float:
+    """The expression that the deterministic equivalent minimises, in nats."""
+    whiten, rate = _received_factor(behind, np.exp(-x)), 0.0
+    for i in range(len(whiten)):
+        rate -= 2 * np.log(whiten[i, i].real)
+    for each in x:
+        rate += each + np.expm1(-each)
+    return rate

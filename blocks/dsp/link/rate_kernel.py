@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from scattermap.blocks.dsp.link.rate import ROUNDING
 from scattermap.blocks.dsp.numerics import simd
 from scattermap.blocks.dsp.numerics.compiled import kernel
 
@@ -12,10 +11,11 @@ _load = simd.loader(LANES)
 
 
 @kernel
-def log_determinants(channel: np.ndarray, phases: np.ndarray, noise_power: float) -> float:
+def log_determinants(channel: np.ndarray, phases: np.ndarray, noise_power: float, loading: float) -> float:
     """The sum over bursts and frequencies of ln det(I + H^H H / N0), for H the DFT of `channel` over taps.
 
     channel: (burst, user, tap, chain). phases: (vector, tap, part, lane) the DFT, zero past its end.
+    The diagonal of H^H H grows by the share `loading`.
     """
     _, users, taps, chains = channel.shape
     response = np.empty((min(users, chains), max(users, chains), 2, LANES))
@@ -25,7 +25,7 @@ def log_determinants(channel: np.ndarray, phases: np.ndarray, noise_power: float
         _find_taps(burst, used, counts)
         for vector in range(len(phases)):
             _transform(burst, used, counts, phases[vector], response)
-            _factor(response, noise_power, gram, pivots)
+            _factor(response, noise_power, loading, gram, pivots)
             for pivot in pivots.flat:
                 total += np.log(pivot / noise_power)
     return total
@@ -63,8 +63,10 @@ def _transform(
 
 
 @kernel
-def _factor(response: np.ndarray, noise_power: float, lower: np.ndarray, pivots: np.ndarray) -> None:
-    """L D L^H of H H^H + N0 I, loaded as in `rate.loaded`. `lower` gets L D, and `pivots` D."""
+def _factor(
+    response: np.ndarray, noise_power: float, loading: float, lower: np.ndarray, pivots: np.ndarray
+) -> None:
+    """L D L^H of H H^H + N0 I. `lower` gets L D, and `pivots` D."""
     for i in range(len(response)):
         for j in range(i + 1):
             re = im = simd.zeros_like(_load(pivots, (0, 0)))
@@ -73,7 +75,7 @@ def _factor(response: np.ndarray, noise_power: float, lower: np.ndarray, pivots:
                 u, v = _load(response, (j, n, 0, 0)), _load(response, (j, n, 1, 0))
                 re, im = re + (x * u + y * v), im + (y * u - x * v)
             if i == j:
-                re = re * (1 + ROUNDING) + noise_power
+                re = re * (1 + loading) + noise_power
             for n in range(j):
                 x, y = _load(lower, (i, n, 0, 0)), _load(lower, (i, n, 1, 0))
                 # The upper triangle holds L itself, transposed.

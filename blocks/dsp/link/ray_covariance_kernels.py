@@ -34,7 +34,7 @@ def spectra(
 
 @kernel
 def lobe_sums(points: np.ndarray, at: np.ndarray, row: np.ndarray, looks: np.ndarray) -> np.ndarray:
-    """(ray,) its lobe, summed over the looks that the rays of its row are `at`. The rows may have any order."""
+    """(ray,) its lobe, summed over the looks that the rays of its row are `at`. Rows need not ascend."""
     sums = np.zeros(len(row))
     for ray in range(len(row)):
         point = points[ray]

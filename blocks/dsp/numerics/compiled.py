@@ -1,9 +1,22 @@
 """The settings of the receiver's numba kernels, and the linear algebra that they share."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+CACHE_LINE_BYTES = 64
+
+
+@register_jitable
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, since a vector across two takes twice as long to load."""
+    spare = np.empty(size + CACHE_LINE_BYTES, dtype)
+    start = (CACHE_LINE_BYTES - np.int64(spare.ctypes.data) % CACHE_LINE_BYTES) // spare.itemsize
+    return spare[start : start + size]
 
 
 @kernel

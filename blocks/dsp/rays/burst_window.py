@@ -1,8 +1,10 @@
 """The bursts of the last few sweeps."""
 
+from math import prod
+
 import numpy as np
 
-from scattermap.blocks.dsp.numerics.compiled import kernel
+from scattermap.blocks.dsp.numerics.compiled import aligned, kernel
 from scattermap.blocks.dsp.rays.sample_kernels import energies, transform
 
 
@@ -38,7 +40,8 @@ class BurstWindow:
     def transformed(self, matrices: np.ndarray) -> np.ndarray:
         """Planar (view, burst, d, part, time): `matrices` (view, d, d) times the bursts, oldest first."""
         views, _, *shape = next(iter(self._sweeps.values()))[0].shape
-        out, start = np.empty((views, sum(self.counts), *shape), np.float32), 0
+        bursts, start = sum(self.counts), 0
+        out = aligned(views * bursts * prod(shape), np.float32).reshape(views, bursts, *shape)
         for samples, peak, _ in self._sweeps.values():
             _transform_views((matrices * (peak / self.unit**0.5)).astype(np.complex64), samples, out, start)
             start += samples.shape[1]

@@ -7,6 +7,7 @@ leakage of all rays that are far from it.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics.compiled import factor, kernel
+from scattermap.blocks.dsp.rays.sample_kernels import LANES, transform
 from scattermap.blocks.dsp.rays.views import LINE_VIEW_SIZE
 
 # A view's table costs the cube of its rays, and as many as it has samples would fit any distortion. It has
@@ -60,11 +61,33 @@ def choose(
     power: (ray,) in each of a burst's `length` samples; zero for a new ray.
     """
     size = responses.shape[2]
-    floor = leakage(responses, power * ~near) + noise * np.eye(size)
-    whiten = factor(floor / noise)[1].astype(np.complex64)
-    parts = (responses @ whiten.swapaxes(1, 2)).view(np.float32)
-    snr = np.einsum("vrd,vrd->vr", parts, parts) * (power * length / noise)
-    rank = np.where(near, NEAR_BONUS * snr, snr * (snr > LEAST_FAR_SNR))
+    whiten = factor(leakage(responses, power * ~near) / noise + np.eye(size))[1].astype(np.complex64)
+    rank = _ranks(responses, whiten, power * (length / noise), near)
     cut = np.sort(rank, axis=1)[:, : -room(size, length)].max(axis=1, initial=0)
     included = (rank > cut[:, None]) | (near & (power == 0))
     return included & np.any(included & near, axis=0)
+
+
+@kernel
+def _ranks(responses: np.ndarray, whiten: np.ndarray, power: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """(view, ray), where a ray's SNR is its `power` times the squared norm of its whitened response."""
+    views, rays, size = responses.shape
+    padded = rays + -rays % LANES
+    parts, seen = np.zeros((1, size, 2, padded), np.float32), np.empty((1, size, 2, padded), np.float32)
+    gains, rank = np.empty(padded, np.float32), np.empty((views, rays))
+    for view in range(views):
+        for ray in range(rays):
+            for i in range(size):
+                parts[0, i, 0, ray], parts[0, i, 1, ray] = (
+                    responses[view, ray, i].real,
+                    responses[view, ray, i].imag,
+                )
+        transform(whiten[view], parts, seen)
+        gains[:] = 0
+        for row in seen.reshape(2 * size, padded):
+            for ray in range(padded):
+                gains[ray] += row[ray] ** 2
+        for ray in range(rays):
+            snr = gains[ray] * power[ray]
+            rank[view, ray] = NEAR_BONUS * snr if near[view, ray] else snr * (snr > LEAST_FAR_SNR)
+    return rank

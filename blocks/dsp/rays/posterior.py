@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scattermap.blocks.dsp.numerics.compiled import aligned
 from scattermap.blocks.dsp.rays import power_kernels as kernels
 from scattermap.blocks.dsp.rays.posterior_kernels import explain
 
@@ -69,7 +70,8 @@ def refit(
 
     narrow, rows, waveforms = model.responses[view_of, ray_of], model.rows[ray_of], model.waveforms
     overlaps, width = _overlaps(waveforms), count + sizes.max()
-    tables = _aligned((views, 2, sizes.max(), width + -width % kernels.LANES))
+    shape = views, 2, sizes.max(), width + -width % kernels.LANES
+    tables = aligned(prod(shape), float).reshape(shape)
     problem = tables, bursts, starts, narrow, rows, waveforms, overlaps
     kernels.fill_views(*problem)
 
@@ -80,13 +82,6 @@ def refit(
     evidence, energies, absorbed = explain(*problem, ray_of, judges, power, model.users)
     kept = np.eye(size) - absorbed / model.length
     return Posterior(power, gain, bursts, kept, evidence, energies[:, 0] / energies[:, 1].clip(1e-300))
-
-
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float64 array whose vectors each lie within one cache line."""
-    spare = np.empty(prod(shape) + kernels.LANES)
-    start = -(spare.ctypes.data // spare.itemsize) % kernels.LANES
-    return spare[start : start + prod(shape)].reshape(shape)
 
 
 def _overlaps(waveforms: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scattermap.blocks.dsp.numerics.compiled import aligned
 from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, planar
 from scattermap.blocks.dsp.rays.scan_kernels import filter_forms, scan_view
 from scattermap.blocks.dsp.rays.views import Views
@@ -63,7 +64,7 @@ class ResidualScan:
         self._forms = np.empty((count, size * size, self._directions.shape[1]), np.float32)
         self._coverage = np.sum(views.coverage * views.scanned, axis=0).clip(TINY) * self._polarizations
         self._columns, self._blocks, self._spans = _blocks(waveforms)
-        self._ratio = np.empty((directions, len(self._blocks) * BLOCK), np.float32)
+        self._ratio = aligned(directions * len(self._blocks) * BLOCK, np.float32).reshape(directions, -1)
 
     def __call__(
         self,

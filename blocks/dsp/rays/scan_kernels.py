@@ -5,30 +5,50 @@ visited once for each waveform and not for each cell. Such a matrix is packed in
 real part of entry (i, j) for j <= i, and the imaginary part for j > i.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from scattermap.blocks.dsp.numerics import simd
-from scattermap.blocks.dsp.numerics.compiled import kernel
+from scattermap.blocks.dsp.numerics.compiled import aligned, kernel
 from scattermap.blocks.dsp.rays.sample_kernels import BLOCK, LANES, load, match, transform, wide
 
 # A hundred times the square of float32's resolution: a power below this share is rounding.
 _ROUNDING = 1e-12
 
 
+@register_jitable(fastmath=True)
+def _add_product(total: Any, left: Any, right: Any) -> Any:
+    """total + left conj(right), each a pair of vectors: the real and the imaginary part."""
+    return (
+        total[0] + left[0] * right[0] + left[1] * right[1],
+        total[1] + left[1] * right[0] - left[0] * right[1],
+    )
+
+
 @kernel
 def outer_products(vectors: np.ndarray, out: np.ndarray) -> None:
     """out (d^2, column) = the packed sum of q q^H over n, for planar `vectors` (n, d, part, column)."""
     count, size, _, columns = vectors.shape
-    for c in range(0, columns, BLOCK):
-        for i in range(size):
-            for j in range(i, size):
-                xx = yy = yx = xy = simd.zeros_like(wide(out, (0, c)))
+    # Two rows by two at a time, which halves the loads. An odd size does its last row twice.
+    for c in range(0, columns, LANES):
+        for i in range(0, size, 2):
+            for j in range(i, size, 2):
+                k, m = min(i + 1, size - 1), min(j + 1, size - 1)
+                zero = simd.zeros_like(load(out, (0, c)))
+                ij = im = kj = km = zero, zero
                 for n in range(count):
-                    xi, yi = wide(vectors, (n, i, 0, c)), wide(vectors, (n, i, 1, c))
-                    xj, yj = wide(vectors, (n, j, 0, c)), wide(vectors, (n, j, 1, c))
-                    xx, yy, yx, xy = xx + xi * xj, yy + yi * yj, yx + yi * xj, xy + xi * yj
-                simd.store(out, (i * size + j, c), yx - xy)
-                simd.store(out, (j * size + i, c), xx + yy)
+                    qi = load(vectors, (n, i, 0, c)), load(vectors, (n, i, 1, c))
+                    qk = load(vectors, (n, k, 0, c)), load(vectors, (n, k, 1, c))
+                    qj = load(vectors, (n, j, 0, c)), load(vectors, (n, j, 1, c))
+                    qm = load(vectors, (n, m, 0, c)), load(vectors, (n, m, 1, c))
+                    ij, im = _add_product(ij, qi, qj), _add_product(im, qi, qm)
+                    kj, km = _add_product(kj, qk, qj), _add_product(km, qk, qm)
+                for row, column, (real, imag) in ((i, j, ij), (i, m, im), (k, j, kj), (k, m, km)):
+                    if row <= column:
+                        simd.store(out, (row * size + column, c), imag)
+                        simd.store(out, (column * size + row, c), real)
 
 
 @kernel
@@ -107,12 +127,10 @@ def scan_view(
     directions: (look,) the row of `ratio` for each column of `forms`; a multiple of four of them.
     """
     bursts, size, _, length = residual.shape
-    series = np.empty((bursts * size, 2, length), np.float32)
+    series = aligned(residual.size, np.float32).reshape(bursts * size, 2, length)
     transform(whiten, residual, series.reshape(residual.shape))
-    matched, products = (
-        np.empty((len(series), 2, BLOCK), np.float32),
-        np.empty((size * size, BLOCK), np.float32),
-    )
+    matched = aligned(len(series) * 2 * BLOCK, np.float32).reshape(len(series), 2, BLOCK)
+    products = aligned(size * size * BLOCK, np.float32).reshape(size * size, BLOCK)
     by_burst = matched.reshape(bursts, size, 2, BLOCK)
     for block in wanted:
         match(series, blocks[block], spans[block, 0], spans[block, 1], matched)

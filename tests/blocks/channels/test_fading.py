@@ -20,6 +20,13 @@ def test_noise_is_white_circular_and_normal():
     assert np.mean(np.abs(noise) ** 2 > 4 * np.log(1000)) == pytest.approx(1e-3, rel=0.25)
 
 
+def test_noise_is_scaled_and_added_to_a_mean_of_any_layout():
+    mean = literal.gaussian(np.random.default_rng(1), 3, 7, 5).astype(np.complex64).swapaxes(1, 2)
+    unit = complex_normal(np.random.default_rng(0), (3, 35)).reshape(3, 5, 7)
+    noisy = complex_normal(np.random.default_rng(0), mean.shape, 9.0, mean)
+    np.testing.assert_allclose(noisy, mean + 3 * unit, atol=1e-6)
+
+
 @given(st.integers(0, 9), st.integers(0, 9), st.integers(0, 5000))
 def test_noise_drawn_in_pieces_is_the_same(first, second, width):
     whole = complex_normal(np.random.default_rng(0), (first + second, width))

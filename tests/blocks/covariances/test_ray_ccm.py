@@ -7,7 +7,9 @@ from scattermap.blocks import Beams, Covariances, SparsityMap, Sweep, System
 from scattermap.blocks.beams.rate_beams import RateBeams
 from scattermap.blocks.core.frames.rays import RayList, TrackedMap
 from scattermap.blocks.covariances.ray_ccm import RayCcm
+from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.link import path_gains
+from scattermap.blocks.dsp.link.ray_covariance import Beamspace
 from scattermap.blocks.dsp.rays.grid import delay_of
 
 SIZES = {"users": 2, "taps": 8, "chains": 2}
@@ -59,6 +61,33 @@ def test_a_lone_ray_is_sharp_and_shared_among_the_taps_by_its_pulse(system):
     assert frame.index.tolist() == [[1, tap] for tap in range(8)]
     np.testing.assert_allclose(frame.dense(), expected, atol=1e-5)
     assert abs(system.angles_deg[frame.spectrum[2].argmax()] - 20) < 4
+
+
+@pytest.mark.parametrize("antennas", [5, 100, 1024])
+def test_a_lines_lags_and_spectra_are_those_of_the_formulas(antennas):
+    rng, array = np.random.default_rng(antennas), Array.line(antennas, 0.4)
+    looks_deg, row = np.linspace(-20, 20, 41), np.sort(rng.integers(3, size=12))
+    angles_deg, power = rng.normal(size=12) * 150 / antennas, rng.random(12)
+    space = Beamspace(array, looks_deg, 0 * looks_deg, np.full((41, 1), -1))
+    points, looks = space.points(angles_deg, 0 * angles_deg), space.points(looks_deg, 0 * looks_deg)
+    own, apart = row == np.arange(3)[:, None], np.linalg.norm(points[:, None] - points, axis=2)
+
+    near = power * (row[:, None] == row) * (apart <= 1.5)
+    blurred = np.interp(
+        1 - np.sum(near * np.sinc(apart) ** 2, axis=1) / near.sum(axis=1), (0.15, 0.5), (0, 1)
+    )
+    taper = np.exp(-2 * (np.pi * 0.6 * np.arange(antennas) / antennas) ** 2)
+    columns = array.steering(angles_deg) / np.sqrt(antennas) * (1 + np.outer(blurred, taper - 1))
+    lags = space.on_a_line(np.sin(np.deg2rad(angles_deg)), power, row, points).lags
+    assert blurred.any()
+    np.testing.assert_allclose(lags, own * power @ columns, atol=1e-12)
+
+    lobes = (1 - np.sum((points[:, None] - looks) ** 2, axis=2)).clip(0) ** 2
+    spectra = own * power @ (lobes / lobes.sum(axis=1, keepdims=True).clip(1e-9))
+    np.testing.assert_allclose(space.spectra(points, power, row, 3), spectra, atol=1e-6)
+    at = rng.integers(18, 23, size=12)
+    sums = np.sum(lobes[:, at] * (row[:, None] == row), axis=1)
+    np.testing.assert_allclose(space.lobe_sums(points, at, row), sums, atol=1e-9)
 
 
 @pytest.mark.parametrize("system", [LINE, PANEL])

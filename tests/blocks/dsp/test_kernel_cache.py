@@ -15,6 +15,27 @@ def double(x):
 print(double(21), double.stats.cache_path)
 """
 
+COMPILED_LATE = """
+import gc, sys, numba
+from scattermap.flowgraphs import Flowgraph, run
+
+def loaded():
+    kernels = [each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher]
+    return {(each.__name__, str(types)) for each in kernels for types in each.signatures}
+
+for block in Flowgraph.load("live").check().blocks.values():
+    block.warm_up()
+warm = loaded()
+for name in ("live", "panel", "nr"):
+    run(Flowgraph.load(name), sweeps=2, in_process=True)
+sys.exit(str(loaded() - warm) if loaded() != warm or len(warm) < 20 else 0)
+"""
+
+
+def test_no_kernel_of_the_default_receiver_is_left_to_compile_in_a_sweep():
+    done = subprocess.run([sys.executable, "-c", COMPILED_LATE], capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stderr
+
 
 def test_a_cached_kernel_runs_with_no_home_and_no_folder_beside_its_source(tmp_path):
     # A file stands where each folder would be made, which stops root too.

@@ -8,7 +8,9 @@ from scattermap.blocks.dsp.array.geometry import Array
 from scattermap.blocks.dsp.link import narrow_beams
 from scattermap.blocks.dsp.link.beam_schedule import BeamSchedule
 from scattermap.blocks.dsp.link.covariance import CovarianceSet
+from scattermap.blocks.dsp.link.rate import sum_rate
 from scattermap.blocks.dsp.link.rate_beams import design_beams, evaluate
+from scattermap.blocks.dsp.link.rate_beams_kernels import newton_step, rate_at
 
 
 def gaussian(rng, *shape):
@@ -50,6 +52,33 @@ def test_the_deterministic_equivalent_is_near_the_drawn_rate():
     assert evaluate(of_factors(factors), beams).rate == pytest.approx(
         drawn_rate(covariances, beams, 2000), rel=0.02
     )
+
+
+@pytest.mark.parametrize(("users", "chains"), [(1, 1), (3, 7), (19, 4)])
+def test_the_kernels_give_the_rates_expression_and_its_newton_step(users, chains):
+    rng = np.random.default_rng(users)
+    factors, x = gaussian(rng, users, chains, 2), rng.uniform(0, 2, users)
+    behind = 10 * factors @ factors.conj().swapaxes(1, 2)
+
+    def expression(x):
+        total = np.eye(chains) + np.tensordot(np.exp(-x), behind, 1)
+        return np.linalg.slogdet(total)[1] + np.sum(x - 1 + np.exp(-x))
+
+    def slope(function, x):
+        return np.array([function(x + step) - function(x - step) for step in 1e-3 * np.eye(users)]) / 2e-3
+
+    assert rate_at(behind, x) == pytest.approx(expression(x), rel=1e-12)
+    step = -np.linalg.solve(slope(lambda at: slope(expression, at), x), slope(expression, x))
+    np.testing.assert_allclose(newton_step(behind, x, 0.0), step, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("snr_db", [-20, 30, 100])
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 11, 5), (3, 9, 32, 4)])
+def test_the_sum_rate_is_that_of_the_singular_values(shape, snr_db):
+    rng, noise = np.random.default_rng(0), 10 ** (-snr_db / 10)
+    channel = (gaussian(rng, *shape) * (rng.random(shape) < 0.7)).astype(np.complex64)
+    gains = np.linalg.svd(np.fft.fft(channel.astype(complex), axis=2).swapaxes(1, 2), compute_uv=False)
+    assert sum_rate(channel, noise) == pytest.approx(np.log2(1 + gains**2 / noise).sum(axis=2).mean())
 
 
 @pytest.mark.parametrize("seed", range(30))

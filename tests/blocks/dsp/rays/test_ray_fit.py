@@ -9,7 +9,7 @@ from scattermap.blocks.dsp.array.geometry import direction
 from scattermap.blocks.dsp.numerics.compiled import factor
 from scattermap.blocks.dsp.numerics.tail import quantile
 from scattermap.blocks.dsp.rays.background import Background, Shape, covariance
-from scattermap.blocks.dsp.rays.choice import leakage
+from scattermap.blocks.dsp.rays.choice import choose, leakage, room
 from scattermap.blocks.dsp.rays.directions import Directions
 from scattermap.blocks.dsp.rays.grid import Rays, direction_count
 from scattermap.blocks.dsp.rays.polarization import best_mixes
@@ -248,3 +248,18 @@ def test_the_quantile_matches_the_gamma_law(bursts, probability):
 def test_the_quantile_matches_unequal_exponentials():
     level = quantile(np.array([[0.7, 0.3]]), 1, 1e-6)[0]
     assert (0.7 * np.exp(-level / 0.7) - 0.3 * np.exp(-level / 0.3)) / 0.4 == pytest.approx(1e-6, rel=0.1)
+
+
+def test_a_view_models_the_rays_that_stand_out_most_from_the_far_ones():
+    rng, noise, length = np.random.default_rng(0), 0.5, 16
+    responses, near = gaussian(rng, 3, 150, 5).astype(np.complex64), rng.random((3, 150)) < 0.5
+    power = rng.exponential(size=150) ** 4 * (np.arange(150) < 140)
+    floor = np.einsum("vr,vri,vrj->vij", power * ~near, responses, responses.conj()) + noise * np.eye(5)
+    snr = (
+        np.einsum("vri,vij,vrj->vr", responses.conj(), np.linalg.inv(floor), responses).real * power * length
+    )
+    rank = np.where(near, 4 * snr, snr * (snr > 1))
+    wanted = (np.argsort(np.argsort(-rank)) < room(5, length)) & (rank > 0) | near & (power == 0)
+    np.testing.assert_array_equal(
+        choose(responses, power, near, noise, length), wanted & (wanted & near).any(axis=0)
+    )
