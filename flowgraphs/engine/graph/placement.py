@@ -18,6 +18,8 @@ MAX_PROCESSES = 128
 FRAMES_IN_QUEUE = 4
 CHUNKS_IN_QUEUE = 64
 MOST_FRAMES_IN_QUEUE = 32
+# Frames that share a message. Waking a process costs about as much as reading a few of them.
+MOST_GATHERED = 8
 
 _ADDRESS = re.compile(r"([A-Za-z0-9][\w.-]*):([0-9]{1,5})")
 
@@ -43,6 +45,8 @@ class Link(Message):
     most_frames: int
     """The queue may grow to this while its reader is quick."""
     max_bytes: int
+    gathered: int
+    """So many frames may wait for each other, until the sender's next report, to wake the reader once."""
 
 
 class Address(NamedTuple):
@@ -92,7 +96,10 @@ def make_layout(graph: Description, blocks: Mapping[str, Block]) -> Layout:
         frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else 1 if is_short else FRAMES_IN_QUEUE)
         drops = edge.queue.overflow == "drop"
         most = frames if edge.queue.frames or is_short or drops else max(frames, MOST_FRAMES_IN_QUEUE)
-        bounds = drops, frames, most, int(edge.queue.megabytes * 2**20)
+        gathered = min(frames // MOST_FRAMES_IN_QUEUE, MOST_GATHERED) * (
+            blocks[edge.target].background is True
+        )
+        bounds = drops, frames, most, int(edge.queue.megabytes * 2**20), 0 if is_stream else gathered
         for sender in instances[edge.source]:
             for receiver in instances[edge.target]:
                 links.append(Link(len(links), number, sender.name, receiver.name, *bounds))

@@ -29,6 +29,7 @@ HELD_UNITS = UNITS // 2
 # antennas are not, is copied and unmapped, or its pages would count in the memory of both processes.
 LARGE_BYTES = 2**21
 
+_MADV_POPULATE_WRITE = 23  # From Linux 5.14 on.
 _leases: dict[int, weakref.ref[np.ndarray]] = {}
 if hasattr(os, "register_at_fork"):
     # A block's forked child may still read the frames that its parent lets go, so they stay held for good.
@@ -57,10 +58,10 @@ class Writer(Region):
         """The frames that an earlier process has `sent` may lie anywhere until they are settled."""
         super().__init__(descriptor, link)
         self._unsettled = deque([(sent - 1, _mask(0, UNITS))] if sent else [])
-        self._taken = _mask(0, UNITS if sent else 0)
+        self._taken, self._mapped = _mask(0, UNITS if sent else 0), 0
 
     def write(self, sequence: int, arrays: Sequence[np.ndarray]) -> int:
-        """The unit at which the arrays begin, or -1 if there is no room. Low ones go first: they are in cache."""
+        """The arrays' first unit, or -1 if there is no room. Low ones go first, as they are in cache."""
         # The receiver holds a frame before it settles it, so the two are read in the other order.
         settled = self.positions[SETTLED]
         while self._unsettled and self._unsettled[0][0] < settled:
@@ -71,10 +72,20 @@ class Writer(Region):
         if (place := used.to_bytes(UNITS, "little").find(bytes(count))) >= 0:
             self._unsettled.append((sequence, mask := _mask(place, count)))
             self._taken |= mask
+            self._map_up_to(place + count)
             for start, array in zip(starts, arrays, strict=True):
                 self._memory.seek(place * UNIT_BYTES + start)
                 self._memory.write(array)  # type: ignore[arg-type]
         return place
+
+    def _map_up_to(self, stop: int) -> None:
+        """One call makes new pages several times as fast as a fault for each."""
+        if stop > self._mapped:
+            with suppress(OSError):
+                self._memory.madvise(
+                    _MADV_POPULATE_WRITE, self._mapped * UNIT_BYTES, (stop - self._mapped) * UNIT_BYTES
+                )
+            self._mapped = stop
 
 
 class Reader(Region):
@@ -83,7 +94,7 @@ class Reader(Region):
         self._held[:] = bytes(UNITS)  # What an earlier process held.
 
     def read(self, place: int, sizes: list[int]) -> list[Any]:
-        """The buffers of these `sizes` that were written at `place`. They stay as they are while they live."""
+        """The buffers of these `sizes` at `place`. They stay as they are for as long as they live."""
         *starts, size = _starts(sizes)
         memory, units = self._view[place * UNIT_BYTES :][:size], slice(place, place + _units(size))
         if UNIT_BYTES <= size <= LARGE_BYTES and units.stop <= HELD_UNITS:
@@ -99,8 +110,8 @@ class Reader(Region):
         held, owner = self._held[units], np.frombuffer(memory, np.uint8)
 
         def release(lease: weakref.ref[np.ndarray]) -> None:
-            if _leases.pop(id(lease), None):
-                held[:] = bytes(len(held))
+            _leases.pop(id(lease), None)
+            held[:] = bytes(len(held))
 
         held[:] = b"\1" * len(held)
         lease = weakref.ref(owner, release)

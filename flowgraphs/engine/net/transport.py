@@ -9,7 +9,7 @@ from typing import Any
 from scattermap.blocks import Frame, InputError
 from scattermap.blocks.core.wire import as_bytes
 from scattermap.blocks.core.wire_series import Decoder, Encoder
-from scattermap.flowgraphs.engine.graph.placement import MOST_FRAMES_IN_QUEUE, Link
+from scattermap.flowgraphs.engine.graph.placement import MOST_GATHERED, Link
 from scattermap.flowgraphs.engine.net.shared_memory import AWAITED, SETTLED, Reader, Writer
 from scattermap.flowgraphs.engine.net.sockets import Socket, try_send, waiting
 from scattermap.flowgraphs.engine.runtime.counts import LinkCounts
@@ -46,7 +46,7 @@ class SocketOutlet(Outlet):
         self._batch = 1 if self.link.drops else fitting // 2
         numbers = sequence, self.turn, self._batch, place
         self._unsent += ENVELOPE.pack(*self._address, len(header), FRAME, *numbers), header
-        if place < 0 or len(self._unsent) >= 2 * self._bundle:
+        if place < 0 or len(self._unsent) >= 2 * max(self._bundle, self.link.gathered):
             self.flush(*map(as_bytes, arrays if place < 0 else ()))
 
     def mark(self) -> None:
@@ -55,10 +55,14 @@ class SocketOutlet(Outlet):
         self.flush()
 
     def flush(self, *buffers: memoryview) -> None:
-        """On a very quick link, several headers share a message. Call this before the process waits."""
+        """On a very quick link, and on one to a background block, several headers share a message."""
         if self._unsent:
             try_send(self.dealer, b"".join(self._unsent), *buffers)
             self._unsent.clear()
+
+    def flush_before_wait(self) -> None:
+        if self.is_awaited or not self.link.gathered:
+            self.flush()
 
     def has_room(self, size: int) -> bool:
         has_room = super().has_room(size)
@@ -85,11 +89,12 @@ class SocketOutlet(Outlet):
         if (span_s := monotonic() - self._paced[0]) > 5 * QUEUE_S:
             taken = int((self.settled - self._paced[1]) * QUEUE_S / span_s)
             self.depth = min(max(taken, self.link.frames), self.link.most_frames)
-            self._bundle = min(taken // 2, self.depth, MOST_FRAMES_IN_QUEUE) // 4
+            self._bundle = min(taken // 8, self.depth // 4, MOST_GATHERED)
             self._paced = monotonic(), self.settled
 
     def remind(self) -> None:
         """Repeat the position if the link has not moved, in case something was lost on it."""
+        self.flush()
         self.refresh()
         if self._reminded == self.settled or self.ended:
             self.mark()
@@ -105,6 +110,8 @@ class SocketInlet(Inlet):
 
     def deliver(self, peer: Any, numbers: list[int], header: bytes, buffers: Any) -> None:
         self._peer, (signal, sequence, turn, batch, place) = peer, numbers
+        if signal == FRAME and sequence < self.arrived:
+            return  # It is counted as lost, and another frame may have its place by now.
         if signal == FRAME:
             buffers = partial(self._region.read, place) if self._region and place >= 0 else buffers
             frame = self._decoder.decode(header, buffers)

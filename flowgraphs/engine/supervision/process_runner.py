@@ -4,7 +4,7 @@ import logging
 import secrets
 from contextlib import ExitStack
 from pathlib import Path
-from time import monotonic
+from time import monotonic, sleep
 
 import zmq
 
@@ -19,6 +19,9 @@ from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hel
 from scattermap.flowgraphs.engine.supervision.remote_hosts import HostReport, RemoteHosts
 from scattermap.flowgraphs.engine.supervision.supervisor import TICK_S, Supervisor
 from scattermap.flowgraphs.engine.supervision.worker_pool import MAX_TICK_S, WorkerPool
+
+# Waking costs more than reading a message. So while few come, they are left to gather for half a tick.
+FEW_MESSAGES, GATHER_S = 16, TICK_S / 2
 
 
 class ProcessRunner(Supervisor):
@@ -55,8 +58,9 @@ class ProcessRunner(Supervisor):
         while not self.monitor.ended:
             if self.stopping and (not self.monitor.began or self._hosts.is_cut_off):
                 return  # There is nothing to drain, or no way to.
-            self._router.poll(round(1000 * TICK_S))
-            for address, data, *_ in waiting(self._router):
+            self._router.poll(round(1000 * (TICK_S - GATHER_S)))
+            messages = list(waiting(self._router))
+            for address, data, *_ in messages:
                 self._read(address.bytes, data)
             if (tick_s := monotonic() - ticked_at) >= TICK_S:
                 ticked_at += tick_s
@@ -71,6 +75,8 @@ class ProcessRunner(Supervisor):
                     logging.getLogger(__name__).warning(text, names)
                     return
             self._pass_orders()
+            if self.monitor.began and not self.monitor.ended and len(messages) < FEW_MESSAGES:
+                sleep(GATHER_S)
 
     def _pass_orders(self) -> None:
         while self.orders and self.monitor.began:

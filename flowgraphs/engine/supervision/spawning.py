@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ class Launch(Message):
     main: Any
     key_file: str | None
     memory: int | None
+    is_compiled: bool
 
 
 class Child:
@@ -97,8 +99,11 @@ def spawn(module: str, file: Path, settings: list[Any], shared: int | None = Non
     return [Child(pid, stdin) for pid, (_, stdin) in zip(pids, pipes, strict=True)]
 
 
-def settle_in() -> Any:
-    """The first call of a spawned process, which must have no other thread yet. Returns its settings."""
+def settle_in(prepare: Callable[[Any], None] = lambda settings: None) -> Any:
+    """The first call of a spawned process, which must have no other thread yet. Returns its settings.
+
+    `prepare` gets each process's settings just before its fork, so all later ones share what it loads.
+    """
     for each in _STOP_SIGNALS:
         signal.signal(each, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
@@ -108,7 +113,7 @@ def settle_in() -> Any:
     except FileNotFoundError:
         sys.exit()
     sys.path += [each for each in search_path if each not in sys.path]
-    own = _fork(list(settings), file) if len(settings) > 1 else next(iter(settings))
+    own = _fork(settings, file, prepare) if len(settings) > 1 else next(iter(settings))
     os.dup2(own, 0)
     for each in settings:
         os.close(each)
@@ -118,10 +123,11 @@ def settle_in() -> Any:
     return settings[own]
 
 
-def _fork(inputs: list[int], file: Path) -> int:
+def _fork(inputs: dict[int, Any], file: Path, prepare: Callable[[Any], None]) -> int:
     """Returns in each child with its input, once it has been adopted. The pids are left in `file`."""
     forker, pids = os.getpid(), []
-    for each in inputs:
+    for each, settings in inputs.items():
+        prepare(settings)
         if not (pid := os.fork()):
             while os.getppid() == forker:
                 time.sleep(0.002)

@@ -23,6 +23,9 @@ import numpy.random
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
+
+# A frame of a kind that its receiver has not imported takes several times as long to read.
+from scattermap.blocks.core.frames import ofdm_truth, ray_link, rays  # noqa: F401
 from scattermap.blocks.core.warning_log import MAX_WARNINGS
 from scattermap.blocks.core.wire import MAX_HEADER_BYTES
 from scattermap.flowgraphs.engine.graph.placement import Address
@@ -34,7 +37,12 @@ from scattermap.flowgraphs.engine.net.transport import Transport
 from scattermap.flowgraphs.engine.runtime.context import Context
 from scattermap.flowgraphs.engine.runtime.counts import CountsFile, NodeCounts
 from scattermap.flowgraphs.engine.runtime.messages import Failure, Log
-from scattermap.flowgraphs.engine.runtime.native import keep_freed_memory, name_process
+from scattermap.flowgraphs.engine.runtime.native import (
+    ask_for_slice,
+    keep_freed_memory,
+    name_process,
+    reserve_memory,
+)
 from scattermap.flowgraphs.engine.runtime.scheduler import REPORT_S, Scheduler
 from scattermap.flowgraphs.engine.runtime.watchdog import IDLE_BEAT_S, Heartbeat, vouch
 from scattermap.flowgraphs.engine.supervision.assignments import Assignment, Hello
@@ -46,6 +54,10 @@ ORPHAN_GRACE_S = 3.0
 BUSY_POLL_S = 0.02
 # Linux then gives the process about a ninth of the time that it gives another.
 BACKGROUND_NICENESS = 10
+# Long enough for a block's work on a sweep. Each turn of another process empties the caches: 4% of `live`.
+SLICE_S = 0.03
+# What the blocks of `live` add to their heaps in the first sweeps, at most. The faults would take 8 ms then.
+RESERVED_BYTES = 2**23
 
 _STDIN, _POLLIN = 0, int(zmq.POLLIN)
 
@@ -101,9 +113,12 @@ class Worker(logging.Handler):
         stack.callback(scheduler.close)
         for node in scheduler.nodes.values():
             node.start()
+        reserve_memory(RESERVED_BYTES)
         self._counts.heartbeat.leave(0)
-        if all(blocks[name].background is True or role.behind_stream for name, role in job.roles.items()):
-            os.nice(BACKGROUND_NICENESS)
+        self._gives_way = all(
+            blocks[name].background is True or role.behind_stream for name, role in job.roles.items()
+        )
+        ask_for_slice(SLICE_S)
         # What start-up made stays for good, so the collector need never pause to walk it.
         gc.freeze()
         gc.enable()
@@ -127,7 +142,7 @@ class Worker(logging.Handler):
             if moved and time.monotonic() < poll_due:
                 continue
             for outlet in transport.outlets:
-                outlet.flush()
+                outlet.flush_before_wait()
             full = {each.dealer: each for each in transport.outlets if each.is_awaited}
             pause_s = 0 if moved else scheduler.idle_s() if is_clear else BUSY_POLL_S
             for socket in self._wait([transport.router, *full], pause_s):
@@ -140,6 +155,9 @@ class Worker(logging.Handler):
                     for order in self._link.orders():
                         scheduler.obey(order)
             poll_due = time.monotonic() + BUSY_POLL_S
+            if self._gives_way and _has_deadlines(scheduler):
+                self._gives_way = False
+                os.nice(BACKGROUND_NICENESS)
 
     def _post_logs(self) -> bool:
         while self._logs:
@@ -154,6 +172,12 @@ class Worker(logging.Handler):
         if _STDIN in ready:
             sys.exit()
         return ready
+
+
+def _has_deadlines(scheduler: Scheduler) -> bool:
+    """At full speed a block that gave way would only fill its queues, and then hold up all the others."""
+    roles = (node.driver.role for node in scheduler.nodes.values())
+    return bool(scheduler.context.state.pace) or any(role.live_input or role.behind_stream for role in roles)
 
 
 def _skip(name: str, counts: NodeCounts, error: InputError) -> None:
@@ -171,10 +195,18 @@ def _watch(heartbeat: Heartbeat) -> None:
     os._exit(1)
 
 
+def _load_numba(launch: Launch) -> None:
+    """This takes half a second, which each process with kernels would otherwise spend."""
+    if launch.is_compiled:
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()
+
+
 def _main() -> None:
     gc.disable()
     System(), RunSettings()  # Their validators are built once, before the fork.
-    launch = settle_in()
+    launch = settle_in(_load_numba)
     numpy.random.seed()
     name_process(launch.process)
     faulthandler.enable()

@@ -47,7 +47,12 @@ class WorkerPool:
         self._job, self._folder, self._run = job, folder, RunSettings.parse(job.settings)
         self._memory = make_memory(job.links)
         shared = str(folder), main, str(key_file) if key_file else None, self._memory
-        self._launches = [Launch(job.run, name, number, *shared) for name, number in job.processes.items()]
+        launches = (
+            Launch(job.run, name, number, *shared, name in job.with_kernels)
+            for name, number in job.processes.items()
+        )
+        # Those without kernels are forked before numba is loaded, and so do not carry it.
+        self._launches = sorted(launches, key=lambda each: each.is_compiled)
         self._workers: list[_Worker] = []
         self._looked_at = monotonic()
         self.restarts: Counter[str] = Counter()

@@ -5,11 +5,12 @@ import os
 import time
 
 import numpy as np
-from chains import both_runners, line, values
+import psutil
+from chains import both_runners, flows, line, until, values
 from standins import Clock, Echo, Gain, Meter, Tick
 
 from scattermap.blocks import Block
-from scattermap.flowgraphs import run
+from scattermap.flowgraphs import run, start
 
 
 class Doubting(Gain):
@@ -53,6 +54,10 @@ class Skipping(Block):
     def process(self, frame):
         self.counters["skipped"] += self.reader_busy
         return None if self.reader_busy else frame
+
+
+class Aside(Gain):
+    background = True
 
 
 class SlowMeter(Meter):
@@ -106,3 +111,15 @@ def test_behind_a_file_nothing_is_skipped():
     graph = line(Skipping)
     graph.add("meter", SlowMeter)
     assert values(run(graph, sweeps=3, in_process=True).history) == [0, 1, 2]
+
+
+def test_a_background_block_gives_way_once_the_run_has_a_pace_to_keep():
+    with start(line(f"{__file__}:Aside")) as chain:
+        flows(chain)
+        middle, source = (
+            psutil.Process(chain.status()["blocks"][name]["pid"]) for name in ("middle", "source")
+        )
+        assert middle.nice() == source.nice() == os.nice(0)
+        chain.set("run.pace", 100)
+        until(lambda: middle.nice() == min(os.nice(0) + 10, 19))
+        assert source.nice() == os.nice(0)

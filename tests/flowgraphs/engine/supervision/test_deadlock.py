@@ -2,7 +2,7 @@ from scattermap.flowgraphs.engine.graph.placement import Link
 from scattermap.flowgraphs.engine.runtime.messages import LinkReport, NodeReport, Report, RunState, Wait
 from scattermap.flowgraphs.engine.supervision.deadlock import deadlocked
 
-LINKS = [Link(number, number, *ends, False, 4, 4, 1) for number, ends in enumerate(["ab", "ba", "bc"])]
+LINKS = [Link(number, number, *ends, False, 4, 4, 1, 0) for number, ends in enumerate(["ab", "ba", "bc"])]
 
 
 def stuck(b_waits, arrived=5, acknowledged=5):
