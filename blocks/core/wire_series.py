@@ -39,6 +39,8 @@ class Encoder:
 
 
 class Decoder:
+    _mould: "_Mould"
+
     def __init__(self, expected: type[Frame]) -> None:
         wire.prepare(expected)
         self._expected = expected
@@ -117,7 +119,8 @@ def _numbers(frame: Frame, pattern: list[Any], arrays: list[np.ndarray]) -> Numb
     lineage, values = wire.contents(frame)
     if lineage[0] != type(frame).__name__:
         return None
-    scalars, shapes, frames, declared = [frame.sweep, frame.sample_index], [], [], frame.arrays
+    scalars: list[Any] = [frame.sweep, frame.sample_index]
+    shapes, frames, declared = [], [], frame.arrays
     pattern += type(frame), *map(type, values.values())
     for name, value in values.items():
         if type(value) in _NUMBER_TYPES:

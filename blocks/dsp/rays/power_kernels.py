@@ -220,8 +220,9 @@ def ascend(
                     )
             power[ray] = new
             gained += step
-    for view in np.flatnonzero(waiting):
-        _flush(tables[view], sizes[view], bursts, pivots[view], weights[view])
+    for view in range(views):
+        if waiting[view]:
+            _flush(tables[view], sizes[view], bursts, pivots[view], weights[view])
     return gained
 
 
