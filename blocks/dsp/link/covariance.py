@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from scattermap.blocks.dsp.array import toeplitz
-from scattermap.blocks.dsp.numerics.labels import stack_by, sum_by
+from scattermap.blocks.dsp.numerics.labels import distinct, stack_by, sum_by
 
 # This share of a matrix's trace, on its diagonal, outweighs the rounding that would stop Cholesky.
 RANK_LOADING = 1e-13
@@ -46,6 +46,21 @@ class CovarianceSet:
         count, antennas = self.lags.shape
         energies = np.vecdot(self.vectors, self.vectors).real
         return antennas * self.lags[:, 0].real + np.bincount(self.owner, energies, count)
+
+    @property
+    def norms(self) -> np.ndarray:
+        """(member,) Frobenius's."""
+        antennas = self.lags.shape[1]
+        squares = np.abs(self.lags) ** 2 @ np.append(antennas, 2 * np.arange(antennas - 1, 0, -1))
+        for member in distinct(self.owner)[0]:
+            own = self.vectors[self.owner == member].astype(complex)
+            gram = own @ own.conj().T if len(own) < antennas else own.T @ own.conj()
+            squares[member] += np.vdot(gram, gram).real
+            if self._spectra is not None:
+                squares[member] += (
+                    2 * np.vdot(own.T, toeplitz.multiply_spectra(self._spectra[member], own.T)).real
+                )
+        return np.sqrt(squares)
 
     def scaled(self, gains: np.ndarray) -> "CovarianceSet":
         """Each member times its entry of `gains`."""

@@ -27,6 +27,9 @@ FIRST_DAMPING = -0.45
 # From the last sweep's beams, this many steps came within 0.05% of the full climb's rate there. More are
 # taken only while each gains that much.
 WARM_STEPS, QUICK_GAIN = 4, 5e-4
+# From a fresh start, these came within 0.2% of the better of two full climbs, on Table I and on six dense
+# channel sets at 10 and 25 dB. On UMi at 10 dB that last bit of rate costs 0.2 dB of nMSE.
+COLD_STEPS = 8
 # Newton's step in x is cut to this length, since the quadratic model of exp(-x) holds no further.
 LONGEST_STEP = 1.5
 # The rate's error is of second order in that of x, so a last step this short leaves none that matters.
@@ -111,12 +114,12 @@ def design_beams(users: CovarianceSet, chains: int, last: Designs | None = None)
     """The beams for `users`, in units of the noise. `last` is the previous sweep's, for the same users."""
     if last is None:
         plain = fresh_start(users, chains, weighted=False)
-        best = climb(users, fresh_start(users, chains, weighted=True))
+        best = climb(users, fresh_start(users, chains, weighted=True), COLD_STEPS)
     else:
         equal = np.ones(len(users.lags))
         plain = evaluate(users, leading(users, equal, chains, last.plain.beams), last.plain.x)
         best = follow(users, last.best, WARM_STEPS)
-    if last is None or best.rate < plain.rate:
+    if best.rate < plain.rate:
         best = max(best, climb(users, plain), key=lambda each: each.rate)
     return Designs(best, plain)
 
@@ -127,6 +130,6 @@ def follow(users: CovarianceSet, last: Design, steps: int, most: int = MOST_CLIM
 
 
 def fresh_start(users: CovarianceSet, chains: int, weighted: bool) -> Design:
-    """The leading eigenvectors of sum R_k, or `weighted` by 1 / (1 + SNR_k)."""
-    gains = 1 / (1 + users.powers) if weighted else np.ones(len(users.lags))
+    """The leading eigenvectors of sum R_k, or `weighted` by 1 / (1 + ‖R_k‖)."""
+    gains = 1 / (1 + users.norms) if weighted else np.ones(len(users.lags))
     return evaluate(users, leading(users, gains, chains, None))

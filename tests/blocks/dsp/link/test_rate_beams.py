@@ -46,6 +46,13 @@ def test_a_weak_user_gets_the_beam_that_a_strong_one_does_not_need():
     np.testing.assert_allclose(held, [1, 0, 1, 0], atol=0.01)
 
 
+@pytest.mark.parametrize("rank", [0, 3, 20])
+def test_the_norms_are_those_of_the_matrices(rank):
+    rng = np.random.default_rng(rank)
+    cell = CovarianceSet.of(random_cell(rng, 4, 12), gaussian(rng, 4, 12, rank))
+    np.testing.assert_allclose(cell.norms, np.linalg.norm(cell.dense(), axis=(1, 2)), rtol=1e-6)
+
+
 def test_the_deterministic_equivalent_is_near_the_drawn_rate():
     factors = gaussian(np.random.default_rng(0), 6, 16, 8)
     beams, covariances = np.eye(16)[:, :6], factors @ factors.conj().swapaxes(1, 2)
