@@ -31,7 +31,7 @@ class Block:
     digital: ClassVar[bool] = False
     """Its beams may outnumber `system.chains`, as those of a fully digital array do."""
     background: ClassVar[bool] = False
-    """The block works beside the loop, so its process gives way to the others."""
+    """The block works beside the loop, so in a paced or live run its process gives way to the others."""
     patient: ClassVar[bool] = False
     """The block may wait long on a device or a peer, or compute long now and then. Neither is a hang."""
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scattermap.blocks.core.frames import Covariances
 from scattermap.blocks.core.frames.base import Frame, array
+from scattermap.blocks.core.frames.link import Covariances
 
 
 class Truth(Frame):

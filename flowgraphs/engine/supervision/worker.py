@@ -23,9 +23,6 @@ import numpy.random
 import zmq
 
 from scattermap.blocks import InputError, RunError, System
-
-# A frame of a kind that its receiver has not imported takes several times as long to read.
-from scattermap.blocks.core.frames import ofdm_truth, ray_link, rays  # noqa: F401
 from scattermap.blocks.core.warning_log import MAX_WARNINGS
 from scattermap.blocks.core.wire import MAX_HEADER_BYTES
 from scattermap.flowgraphs.engine.graph.placement import Address
