@@ -27,14 +27,11 @@ def reserve_memory(size: int) -> None:
 
 def ask_for_slice(seconds: float) -> None:
     """Let this thread run so long before an equal one gets its turn. Linux heeds this from 6.12 on."""
-    number = (
-        _SCHED_SETATTR.get(os.uname().machine) if sys.platform == "linux" and sys.maxsize > 2**32 else None
-    )
-    if number and os.sched_getscheduler(0) == os.SCHED_OTHER:
-        wanted = _SCHED_ATTR.pack(
-            _SCHED_ATTR.size, os.SCHED_OTHER, 0, os.nice(0), 0, int(seconds * 1e9), 0, 0
-        )
-        ctypes.CDLL(None).syscall(ctypes.c_long(number), ctypes.c_long(0), wanted, ctypes.c_long(0))
+    is_known = sys.platform == "linux" and sys.maxsize > 2**32 and os.uname().machine in _SCHED_SETATTR
+    if is_known and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        size, number = _SCHED_ATTR.size, ctypes.c_long(_SCHED_SETATTR[os.uname().machine])
+        wanted = _SCHED_ATTR.pack(size, os.SCHED_OTHER, 0, os.nice(0), 0, int(seconds * 1e9), 0, 0)
+        ctypes.CDLL(None).syscall(number, ctypes.c_long(0), wanted, ctypes.c_long(0))
 
 
 def die_with_parent() -> None:

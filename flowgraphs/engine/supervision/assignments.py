@@ -53,10 +53,8 @@ class HostJob(Message):
         slow = [each for each in own if type(plan.blocks[each.block]).warm_up is not Block.warm_up]
         numbers = {each.process: list(plan.layout.processes).index(each.process) for each in own}
         roles = [portable(Role.of(plan, name)) for name in dict.fromkeys(each.block for each in slow)]
-        with_kernels = [each.process for each in slow]
-        return cls(
-            run, plan.graph.run, plan.graph.system, len(plan.layout.links), numbers, roles, with_kernels
-        )
+        links, with_kernels = len(plan.layout.links), [each.process for each in slow]
+        return cls(run, plan.graph.run, plan.graph.system, links, numbers, roles, with_kernels)
 
 
 def portable(role: Role) -> Role:

@@ -10,7 +10,7 @@ import threading
 import time
 import traceback
 from collections import deque
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -195,9 +195,10 @@ def _watch(heartbeat: Heartbeat) -> None:
 def _load_numba(launch: Launch) -> None:
     """This takes half a second, which each process with kernels would otherwise spend."""
     if launch.is_compiled:
-        from numba.core.registry import cpu_target
+        with suppress(ImportError, AttributeError):  # numba may move these, and they only save time.
+            from numba.core.registry import cpu_target
 
-        cpu_target.target_context.refresh()
+            cpu_target.target_context.refresh()
 
 
 def _main() -> None:
