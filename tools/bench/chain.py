@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+import time
 import timeit
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
+import psutil
 
 from scattermap.flowgraphs import Flowgraph
 from scattermap.tools.bench.figures import Figure, median_of_rounds
@@ -45,19 +48,22 @@ def _real_time(name: str, seconds: float, latency_ms: float) -> Iterator[Figure]
     def full_speed() -> Iterator[Figure]:
         few = workload(name)
         few.override(FEW_PROCESSES)
-        before_ms, status = numpy_sweep_ms(), run_for(workload(name), seconds).as_dict()
-        between_ms, few_rate = numpy_sweep_ms(), run_for(few, seconds).as_dict()["sweeps_per_s"]
+        baseline_ms = partial(numpy_sweep_ms, seconds / 4)
+        before_ms, status = baseline_ms(), run_for(workload(name), seconds).as_dict()
+        between_ms, few_rate = baseline_ms(), run_for(few, seconds).as_dict()["sweeps_per_s"]
         rate, scan_ms = status["sweeps_per_s"], (before_ms + between_ms) / 2
         dropped.append(status["dropped"])
         yield Figure("sweeps_per_s", rate, at_least=50)
         yield Figure("numpy_scan_ms_per_sweep", scan_ms)
         yield Figure("sweep_over_numpy_scan", 1e3 / rate / scan_ms, at_most=1 / 3)
         yield Figure("few_processes_sweeps_per_s", few_rate)
-        yield Figure("few_processes_over_numpy_scan", 2e3 / few_rate / (between_ms + numpy_sweep_ms()))
+        yield Figure("few_processes_over_numpy_scan", 2e3 / few_rate / (between_ms + baseline_ms()))
 
     rate, *others = median_of_rounds(full_speed, ROUNDS)
     yield from (rate, *others, Figure("dropped", sum(dropped), at_most=0))
+    withheld_s, began = _withheld_s(), time.monotonic()
     latencies = _latencies_ms(workload(name), rate.value / 2, 4 * seconds)
+    yield Figure("host_withheld_percent", 100 * (_withheld_s() - withheld_s) / (time.monotonic() - began))
     yield Figure("half_speed_latency_median_ms", float(np.median(latencies)))
     yield Figure("half_speed_latency_p99_ms", float(np.percentile(latencies, 99)), at_most=latency_ms)
     settled = latencies[min(SETTLED_SWEEP, len(latencies) - 1) :]
@@ -67,6 +73,11 @@ def _real_time(name: str, seconds: float, latency_ms: float) -> Iterator[Figure]
     latencies = _latencies_ms(grouped, rate.value / 2, 2 * seconds)
     yield Figure("grouped_latency_median_ms", float(np.median(latencies)))
     yield Figure("grouped_latency_p99_ms", float(np.percentile(latencies, 99)))
+
+
+def _withheld_s() -> float:
+    """The time for which a virtual machine's host has kept a core from running, on average."""
+    return float(getattr(psutil.cpu_times(), "steal", 0.0) / (psutil.cpu_count() or 1))
 
 
 def measure_memory(seconds: float) -> Iterator[Figure]:

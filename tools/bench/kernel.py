@@ -23,11 +23,11 @@ def emulated_sweep(system: System) -> Sweep:
     return next(frame for frame in combined if isinstance(frame, Sweep))
 
 
-def numpy_sweep_ms() -> float:
+def numpy_sweep_ms(seconds: float = 0.2) -> float:
     """What one NumPy thread needs for the scan of one sweep, in the rank-one form."""
     system = System(users=16)
     scan, bursts = NumpyScan(system), emulated_sweep(system).samples.swapaxes(0, 1)
-    return median_ms(lambda: [scan.rank_one(burst) for burst in bursts])
+    return median_ms(lambda: [scan.rank_one(burst) for burst in bursts], seconds)
 
 
 def _burst_ms(system: System, search_beams: int, threads: int = 1) -> float:
