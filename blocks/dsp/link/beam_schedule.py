@@ -16,7 +16,7 @@ SETTLING_SWEEPS = 5
 # rate within 0.1% on drifting and moving users. The plain eigenvectors are looked at once for each memory,
 # and whenever the rate moves by this share.
 STEADY_STEPS, RATE_JUMP = 1, 0.02
-# A rival starts this often, from each of a fresh design's two starts in turn, and gets as many steps in all.
+# A rival starts this often, from each kind of `fresh_start` in turn, and gets the steps of a full climb.
 RIVAL_EVERY, RIVAL_SWEEPS, RIVAL_STEPS = 64, 12, 2
 
 

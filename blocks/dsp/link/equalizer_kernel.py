@@ -1,12 +1,11 @@
 """The MMSE solve at every frequency at once. Frequency is the inner loop, so that it is vectorized."""
 
 import numpy as np
-from numba import njit
 
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from scattermap.blocks.dsp.numerics.compiled import kernel
 
 
-@_kernel
+@kernel
 def _add_product(total: np.ndarray, sign: float, a: np.ndarray, b: np.ndarray) -> None:
     """total += sign a conj(b). Each is (re or im, frequency)."""
     for f in range(total.shape[1]):
@@ -14,7 +13,7 @@ def _add_product(total: np.ndarray, sign: float, a: np.ndarray, b: np.ndarray) -
         total[1, f] += sign * (a[1, f] * b[0, f] - a[0, f] * b[1, f])
 
 
-@_kernel
+@kernel
 def solve_users(response: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """G^-1 H^H Y and the diagonal of G^-1, each (user, frequency), for G = H^H H + I.
 

@@ -7,7 +7,7 @@ leakage of all rays that are far from it.
 import numpy as np
 
 from scattermap.blocks.dsp.numerics.compiled import factor, kernel
-from scattermap.blocks.dsp.rays.sample_kernels import LANES, transform
+from scattermap.blocks.dsp.rays.sample_kernels import LANES, side_by_side, transform
 from scattermap.blocks.dsp.rays.views import LINE_VIEW_SIZE
 
 # A view's table costs the cube of its rays, and as many as it has samples would fit any distortion. It has
@@ -76,12 +76,7 @@ def _ranks(responses: np.ndarray, whiten: np.ndarray, power: np.ndarray, near: n
     parts, seen = np.zeros((1, size, 2, padded), np.float32), np.empty((1, size, 2, padded), np.float32)
     gains, rank = np.empty(padded, np.float32), np.empty((views, rays))
     for view in range(views):
-        for ray in range(rays):
-            for i in range(size):
-                parts[0, i, 0, ray], parts[0, i, 1, ray] = (
-                    responses[view, ray, i].real,
-                    responses[view, ray, i].imag,
-                )
+        side_by_side(responses[view], np.arange(rays), parts[0])
         transform(whiten[view], parts, seen)
         gains[:] = 0
         for row in seen.reshape(2 * size, padded):

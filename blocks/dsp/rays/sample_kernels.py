@@ -101,7 +101,7 @@ def match(series: np.ndarray, block: np.ndarray, start: int, stop: int, out: np.
 
 
 @kernel
-def _side_by_side(values: np.ndarray, rays: np.ndarray, out: np.ndarray) -> None:
+def side_by_side(values: np.ndarray, rays: np.ndarray, out: np.ndarray) -> None:
     """out (n, part, column) = the `rays`' rows of complex `values` (ray, n), one in each column."""
     for column in range(len(rays)):
         row = values[rays[column]]
@@ -121,7 +121,7 @@ def correlate(samples: np.ndarray, seen: np.ndarray, waveforms: np.ndarray, rows
     outputs, sums = np.empty((len(series), 2, BLOCK), np.float32), np.empty((2, BLOCK), np.float32)
     for first in range(0, len(rows), BLOCK):
         count = min(BLOCK, len(rows) - first)
-        _side_by_side(seen, np.arange(first, first + count), responses)
+        side_by_side(seen, np.arange(first, first + count), responses)
         for column in range(count):
             waveform = waveforms[rows[first + column]]
             for part in range(len(block)):
@@ -150,8 +150,8 @@ def subtract(
     rays = np.array([ray for ray in range(len(rows)) if amplitudes[ray].any()])
     columns = len(rays) + -len(rays) % LANES
     gains, responses = np.zeros((bursts, 2, columns), np.float32), np.zeros((size, 2, columns), np.float32)
-    _side_by_side(amplitudes, rays, gains)
-    _side_by_side(seen, rays, responses)
+    side_by_side(amplitudes, rays, gains)
+    side_by_side(seen, rays, responses)
     weights = np.empty((bursts * size, 2, columns), np.float32)
     for b in range(bursts):
         for i in range(size):

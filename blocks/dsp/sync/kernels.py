@@ -10,8 +10,8 @@ Matrix Computations, section 4.3). The cost is therefore linear in the number of
 """
 
 import numpy as np
-from numba import njit
 
+from scattermap.blocks.dsp.numerics.compiled import kernel
 from scattermap.blocks.dsp.numerics.simd import loader, store, zeros_like
 
 CHANNEL_GROUP = 8
@@ -20,10 +20,9 @@ _LANES = 2 * CHANNEL_GROUP
 _RIDGE = 1e-6
 
 _load = loader(_LANES)
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
-@_kernel
+@kernel
 def filter_at(
     signal: np.ndarray, starts: np.ndarray, count: int, step: float, table: np.ndarray, turn: float
 ) -> np.ndarray:
@@ -62,7 +61,7 @@ def filter_at(
     return out
 
 
-@_kernel
+@kernel
 def interpolate(
     table: np.ndarray, user: np.ndarray, fraction: np.ndarray, carrier: np.ndarray, phasor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +83,7 @@ def interpolate(
     return atoms, slopes
 
 
-@_kernel
+@kernel
 def correlate(atoms: np.ndarray, first: np.ndarray, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """(atom, channel) b_i."""
     parts = signal.view(np.float32)
@@ -103,7 +102,7 @@ def correlate(atoms: np.ndarray, first: np.ndarray, weights: np.ndarray, signal:
     return real - np.complex64(1j) * imaginary
 
 
-@_kernel
+@kernel
 def accumulate(atoms: np.ndarray, first: np.ndarray, gains: np.ndarray, signal: np.ndarray) -> None:
     """Add the atoms, times their `gains` (atom, channel), to `signal`."""
     parts = signal.view(np.float32)
@@ -116,7 +115,7 @@ def accumulate(atoms: np.ndarray, first: np.ndarray, gains: np.ndarray, signal: 
                 store(parts, (time, lane), _load(parts, (time, lane)) + a * atom.real + b * atom.imag)
 
 
-@_kernel
+@kernel
 def energies(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(channel,) the sum over time of |weights * signal|²."""
     parts = signal.view(np.float32)
@@ -130,7 +129,7 @@ def energies(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return out[0, ::2] + out[0, 1::2]
 
 
-@_kernel
+@kernel
 def _band(
     atoms: np.ndarray, first: np.ndarray, weights: np.ndarray, oldest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +157,7 @@ def _band(
     return band, energy
 
 
-@_kernel
+@kernel
 def solve(
     atoms: np.ndarray, first: np.ndarray, weights: np.ndarray, matches: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -96,10 +96,9 @@ def make_layout(graph: Description, blocks: Mapping[str, Block]) -> Layout:
         frames = edge.queue.frames or (CHUNKS_IN_QUEUE if is_stream else 1 if is_short else FRAMES_IN_QUEUE)
         drops = edge.queue.overflow == "drop"
         most = frames if edge.queue.frames or is_short or drops else max(frames, MOST_FRAMES_IN_QUEUE)
-        gathered = min(frames // MOST_FRAMES_IN_QUEUE, MOST_GATHERED) * (
-            blocks[edge.target].background is True
-        )
-        bounds = drops, frames, most, int(edge.queue.megabytes * 2**20), 0 if is_stream else gathered
+        may_wait = blocks[edge.target].background is True and not is_stream
+        gathered = min(frames // MOST_FRAMES_IN_QUEUE, MOST_GATHERED) if may_wait else 0
+        bounds = drops, frames, most, int(edge.queue.megabytes * 2**20), gathered
         for sender in instances[edge.source]:
             for receiver in instances[edge.target]:
                 links.append(Link(len(links), number, sender.name, receiver.name, *bounds))
