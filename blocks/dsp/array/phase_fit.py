@@ -4,6 +4,14 @@ import numpy as np
 from numba import njit
 
 
+@njit
+def _nearest(value: complex, step: float) -> complex:
+    """The phasor on multiples of `step` that is nearest to `value`."""
+    # Neither np.exp nor an array expression, for the reason that `numerics.compiled` gives.
+    phase = step * np.rint(np.angle(value) / step)
+    return complex(np.cos(phase), np.sin(phase))
+
+
 @njit(cache=True, nogil=True)
 def fit_phases(
     covariance: np.ndarray, target: np.ndarray, start: np.ndarray, levels: int, passes: int
@@ -14,19 +22,23 @@ def fit_phases(
     scale c before each pass. R is `covariance` (antenna, antenna).
     """
     step = 2 * np.pi / levels
-    weights = np.exp(1j * step * np.rint(np.angle(start) / step))
+    weights = np.array([_nearest(each, step) for each in start])
     size = len(weights)
     seen = np.zeros(size, np.complex128)
     for n in range(size):
         for m in range(size):
             seen[n] += covariance[n, m] * weights[m]
     for _ in range(passes):
-        scale = np.sum(weights.conj() * target) / np.sum(weights.conj() * seen).real
+        along, power = 0j, 0.0
+        for n in range(size):
+            along += weights[n].conjugate() * target[n]
+            power += (weights[n].conjugate() * seen[n]).real
+        scale = along / power
         if scale == 0:
             break
         for n in range(size):
             pull = target[n] / scale - seen[n] + covariance[n, n] * weights[n]
-            best = np.exp(1j * step * np.rint(np.angle(pull) / step))
+            best = _nearest(pull, step)
             change = best - weights[n]
             if abs(change) > 1e-9:
                 weights[n] = best

@@ -6,6 +6,9 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+# numba compiles its helpers for `**`, complex `*` and complex `exp` once in a process and for an error model,
+# with the fast-math flags of whichever kernel comes first. So a kernel with other flags must not share them,
+# or the speed and the last bits of these would depend on the order in which they were compiled.
 kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 CACHE_LINE_BYTES = 64

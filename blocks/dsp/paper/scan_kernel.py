@@ -29,6 +29,17 @@ _angles = loader(ANGLE_LANES)
 _step = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False, forceinline=True)
 
 
+# These two stand in for `**` and a complex `*`, for the reason that `numerics.compiled` gives.
+@_step
+def _squared(re: float, im: float) -> float:
+    return re * re + im * im
+
+
+@_step
+def _times(a: complex, b: complex) -> complex:
+    return complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
 @_step
 def _two_rows(weights: np.ndarray, row: int, values: np.ndarray) -> tuple[Any, Any]:
     """Columns `row` and `row + 1` of weights (term, row), applied to values (term, lane)."""
@@ -48,7 +59,7 @@ def _whiten(burst: np.ndarray, factor: np.ndarray, white: np.ndarray) -> bool:
     for d in range(chains):
         for t in range(length):
             white[0, d, t], white[1, d, t] = burst[d, t].real, burst[d, t].imag
-            energy += white[0, d, t] ** 2 + white[1, d, t] ** 2
+            energy += _squared(white[0, d, t], white[1, d, t])
     if energy == 0:
         return False
     loading = LOADING * energy / chains
@@ -60,9 +71,9 @@ def _whiten(burst: np.ndarray, factor: np.ndarray, white: np.ndarray) -> bool:
                 im += white[1, d, t] * white[0, e, t] - white[0, d, t] * white[1, e, t]
             entry = complex(re, im)
             for f in range(e):
-                entry -= factor[d, f] * factor[e, f].conjugate()
+                entry -= _times(factor[d, f], factor[e, f].conjugate())
             if e < d:
-                factor[d, e] = entry * (1 / factor[e, e].real)
+                factor[d, e] = complex(entry.real / factor[e, e].real, entry.imag / factor[e, e].real)
             else:
                 factor[d, d] = np.sqrt(max(entry.real, 0.0) + loading)
     for d in range(chains):
@@ -185,11 +196,11 @@ def _add_exact_cell(
     """One pilot's |alpha|^2 in float64, added to total (angle,)."""
     energy = 0.0
     for t in range(len(pilot)):
-        energy += pilot[t].real ** 2 + pilot[t].imag ** 2
+        energy += _squared(pilot[t].real, pilot[t].imag)
     for d in range(len(z)):
         value = 0j
         for t in range(len(pilot)):
-            value += complex(white[0, d, t], white[1, d, t]) * pilot[t]
+            value += _times(complex(white[0, d, t], white[1, d, t]), pilot[t])
         z[d] = value
     main = rows.shape[1] - 1
     for m in range(len(total)):
@@ -198,12 +209,13 @@ def _add_exact_cell(
         for r in range(main + 1):
             along, dual = 0j, 0j
             for d in range(len(z)):
-                along += complex(rows[group, r, d, 0, lane], -rows[group, r, d, 1, lane]) * z[d]
-                dual += complex(duals[group, r, d, 0, lane], -duals[group, r, d, 1, lane]) * z[d]
+                along += _times(complex(rows[group, r, d, 0, lane], -rows[group, r, d, 1, lane]), z[d])
+                dual += _times(complex(duals[group, r, d, 0, lane], -duals[group, r, d, 1, lane]), z[d])
             if r < main:
                 left -= along.real * dual.real + along.imag * dual.imag
             else:
-                total[m] += (along.real**2 + along.imag**2) / max(left, 1e-14 * energy) ** 2
+                left = max(left, 1e-14 * energy)
+                total[m] += _squared(along.real, along.imag) / (left * left)
 
 
 @_step

@@ -31,6 +31,43 @@ for name in ("live", "panel", "nr"):
 sys.exit(str(loaded() - warm) if loaded() != warm or len(warm) < 20 else 0)
 """
 
+HELPERS_SHARED = """
+import sys, numpy as np
+from numba import njit
+from numba.core.registry import cpu_target
+
+def helpers():
+    known = cpu_target.target_context.cached_internal_func
+    return {key[0].co_name for key in known if "Numpy" in key[2].__name__ and "memory" not in str(key[1])}
+
+import scattermap.blocks.channels.noise_kernel
+from scattermap.blocks.dsp.array import phase_fit, skew_kernels
+from scattermap.flowgraphs import Flowgraph
+
+Flowgraph.load("paper").check().blocks["scanner"].warm_up()
+phase_fit.fit_phases(np.eye(2, dtype=complex), np.ones(2, complex), np.ones(2, complex), 4, 1)
+samples = np.zeros((8, 1), np.complex64)
+skew_kernels.shift(samples, np.zeros(1, int), samples[:1].copy())
+skew_kernels.interpolate(samples, 0, 0, np.ones(8, np.float32), samples[:1].copy())
+assert not helpers(), helpers()
+njit(error_model="numpy")(lambda z: z * z)(1j)
+assert "complex_mul" in helpers(), "numba keeps its helpers elsewhere now"
+"""
+
+
+def test_kernels_with_flags_of_their_own_leave_no_helper_for_the_others(tmp_path):
+    """`numerics.compiled` says why. A new file that calls `njit` joins the program above."""
+    files = {
+        each.stem
+        for each in Path(kernel_cache.__file__).parents[1].rglob("*.py")
+        if "njit(" in each.read_text()
+    }
+    assert files == {"compiled", "noise_kernel", "phase_fit", "scan_kernel", "skew_kernels"}
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", HELPERS_SHARED]
+    done = subprocess.run(command, env=cold, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+
 
 def test_no_kernel_of_the_default_receiver_is_left_to_compile_in_a_sweep():
     done = subprocess.run([sys.executable, "-c", COMPILED_LATE], capture_output=True, text=True, timeout=280)
