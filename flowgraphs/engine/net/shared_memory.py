@@ -78,6 +78,10 @@ class Writer(Region):
                 self._memory.write(array)  # type: ignore[arg-type]
         return place
 
+    def reserve(self, size: int) -> None:
+        """Take the page faults of the first `size` bytes now."""
+        self._map_up_to(_units(size))
+
     def _map_up_to(self, stop: int) -> None:
         """One call makes new pages several times as fast as a fault for each."""
         if stop > self._mapped:

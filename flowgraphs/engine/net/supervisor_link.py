@@ -21,11 +21,13 @@ class SupervisorLink:
     def __init__(self, network: Network, supervisor: Path | Address, sender: str, run: int | None) -> None:
         self.socket = network.call(supervisor, immediate=1, sndhwm=QUEUED_MESSAGES)
         self._sender, self.run = sender, run
-        self._unsent: deque[bytes] = deque()
+        self._unsent: deque[list[Any]] = deque()
 
     def post(self, message: Message) -> None:
+        attached: list[Any] | None = [] if isinstance(message, Output) and message.port else None
         try:
-            self._unsent.append(pack([self.run, self._sender, os.getpid(), message]))
+            packed = pack([self.run, self._sender, os.getpid(), message], attached)
+            self._unsent.append([packed, *(attached or ())])
         except InputError:
             # A frame that stays within its process need not have a form on the wire, unless it is a report.
             if isinstance(message, Output) and isinstance(message.frame, Score | Event):
@@ -34,7 +36,7 @@ class SupervisorLink:
 
     def flush(self) -> bool:
         """Send what the link has room for. True if nothing is left; else its owner should post no more."""
-        while self._unsent and try_send(self.socket, self._unsent[0]):
+        while self._unsent and try_send(self.socket, *self._unsent[0]):
             self._unsent.popleft()
         return not self._unsent
 

@@ -76,6 +76,10 @@ class SocketOutlet(Outlet):
             self.mark()  # The receiver has too few frames to acknowledge them unasked.
         return has_room
 
+    def reserve(self, size: int) -> None:
+        if self._region:
+            self._region.reserve(size)
+
     def hear(self) -> None:
         """Read the acknowledgements on the socket."""
         for (position,) in waiting(self.dealer):

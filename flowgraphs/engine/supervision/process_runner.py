@@ -60,8 +60,8 @@ class ProcessRunner(Supervisor):
                 return  # There is nothing to drain, or no way to.
             self._router.poll(round(1000 * (TICK_S - GATHER_S)))
             messages = list(waiting(self._router))
-            for address, data, *_ in messages:
-                self._read(address.bytes, data)
+            for address, data, *attached in messages:
+                self._read(address.bytes, data, attached)
             if (tick_s := monotonic() - ticked_at) >= TICK_S:
                 ticked_at += tick_s
                 pool.look()
@@ -93,10 +93,10 @@ class ProcessRunner(Supervisor):
             order = self._hosts.relocated(order, self.plan.layout.processes[process])
             try_send(self._router, self._workers[process][1], pack(order))
 
-    def _read(self, address: bytes, data: zmq.Frame) -> None:
+    def _read(self, address: bytes, data: zmq.Frame, attached: list[zmq.Frame]) -> None:
         try:
-            run, sender, pid, message = unpack(data)
-        except (ValueError, TypeError, KeyError):
+            run, sender, pid, message = unpack(data, attached)
+        except (ValueError, TypeError, LookupError):
             return
         if isinstance(message, HostReport):
             self._hosts.hear(self.plan, sender, address, run, message)

@@ -55,6 +55,8 @@ BACKGROUND_NICENESS = 10
 SLICE_S = 0.03
 # What the blocks of `live` add to their heaps in the first sweeps, at most. The faults would take 8 ms then.
 RESERVED_BYTES = 2**23
+# The same for their links' shared memory, of which one link takes half at most. A run with no deadline saves it.
+LINKS_RESERVED_BYTES = 12 * 2**20
 
 _STDIN, _POLLIN = 0, int(zmq.POLLIN)
 
@@ -111,6 +113,8 @@ class Worker(logging.Handler):
         for node in scheduler.nodes.values():
             node.start()
         reserve_memory(RESERVED_BYTES)
+        for outlet in transport.outlets if _has_deadlines(scheduler, run.pace) else ():
+            outlet.reserve(LINKS_RESERVED_BYTES // max(len(transport.outlets), 2))
         self._counts.heartbeat.leave(0)
         self._gives_way = all(
             blocks[name].background is True or role.behind_stream for name, role in job.roles.items()
@@ -152,7 +156,7 @@ class Worker(logging.Handler):
                     for order in self._link.orders():
                         scheduler.obey(order)
             poll_due = time.monotonic() + BUSY_POLL_S
-            if self._gives_way and _has_deadlines(scheduler):
+            if self._gives_way and _has_deadlines(scheduler, scheduler.context.state.pace):
                 self._gives_way = False
                 os.nice(BACKGROUND_NICENESS)
 
@@ -171,10 +175,10 @@ class Worker(logging.Handler):
         return ready
 
 
-def _has_deadlines(scheduler: Scheduler) -> bool:
+def _has_deadlines(scheduler: Scheduler, pace: float) -> bool:
     """At full speed a block that gave way would only fill its queues, and then hold up all the others."""
     roles = (node.driver.role for node in scheduler.nodes.values())
-    return bool(scheduler.context.state.pace) or any(role.live_input or role.behind_stream for role in roles)
+    return bool(pace) or any(role.live_input or role.behind_stream for role in roles)
 
 
 def _skip(name: str, counts: NodeCounts, error: InputError) -> None:
