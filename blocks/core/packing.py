@@ -14,7 +14,7 @@ from scattermap.blocks.core import wire
 from scattermap.blocks.core.frames.base import Frame
 from scattermap.blocks.core.settings import Settings
 
-# Packing and unpacking copy a buffer a dozen times. From pyzmq's threshold on, a socket does not copy it.
+# Packing and unpacking copy a buffer a dozen times. Below this size, that costs less than a part of its own.
 ATTACHED_BYTES = 2**16
 
 _ARRAY, _FRAME, _MESSAGE = 1, 2, 3

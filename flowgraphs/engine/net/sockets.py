@@ -106,11 +106,11 @@ def cannot_listen(address: Address, error: OSError | zmq.ZMQError) -> InputError
     return InputError(f"hosts: cannot listen on {address.host}:{address.port}: {cause}")
 
 
-def try_send(link: Socket, *parts: Any) -> bool:
-    """Never waits, and does not copy large buffers. False if the message could not be queued."""
+def try_send(link: Socket, *parts: Any, copy: bool = False) -> bool:
+    """Never waits, and copies large buffers only if told to. False if the message could not be queued."""
     try:
         for left, part in enumerate(parts, 1 - len(parts)):
-            link.send(part, _MORE if left else _NOBLOCK, copy=len(part) < zmq.COPY_THRESHOLD)
+            link.send(part, _MORE if left else _NOBLOCK, copy=copy or len(part) < zmq.COPY_THRESHOLD)
     except zmq.Again:
         return False
     return True

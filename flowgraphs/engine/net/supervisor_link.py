@@ -24,10 +24,9 @@ class SupervisorLink:
         self._unsent: deque[list[Any]] = deque()
 
     def post(self, message: Message) -> None:
-        attached: list[Any] | None = [] if isinstance(message, Output) and message.port else None
+        attached: list[Any] = []
         try:
-            packed = pack([self.run, self._sender, os.getpid(), message], attached)
-            self._unsent.append([packed, *(attached or ())])
+            self._unsent.append([pack([self.run, self._sender, os.getpid(), message], attached), *attached])
         except InputError:
             # A frame that stays within its process need not have a form on the wire, unless it is a report.
             if isinstance(message, Output) and isinstance(message.frame, Score | Event):
@@ -36,7 +35,8 @@ class SupervisorLink:
 
     def flush(self) -> bool:
         """Send what the link has room for. True if nothing is left; else its owner should post no more."""
-        while self._unsent and try_send(self.socket, *self._unsent[0]):
+        # To send without a copy, pyzmq would start a thread, which takes 2 ms of the first sweep.
+        while self._unsent and try_send(self.socket, *self._unsent[0], copy=True):
             self._unsent.popleft()
         return not self._unsent
 
