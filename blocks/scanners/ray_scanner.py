@@ -22,7 +22,7 @@ class RayScanner(Scanner):
 
     All users' rays explain all sub-sectors at once, so neither many taps nor a strong neighbour hides a
     path. The fit goes on from sweep to sweep, so it cannot be replicated. It serves any array and any
-    sounding. The methods amf and mf are those of `scanner`.
+    sounding. The methods amf and mf are those of `scanner`, and only they use its other settings.
     """
 
     class Params(Scanner.Params):

@@ -55,7 +55,7 @@ BACKGROUND_NICENESS = 10
 SLICE_S = 0.03
 # What the blocks of `live` add to their heaps in the first sweeps, at most. The faults would take 8 ms then.
 RESERVED_BYTES = 2**23
-# The same for their links' shared memory, of which one link takes half at most. A run with no deadline saves it.
+# The same for their links' shared memory, where a run has deadlines. One link gets half of it at most.
 LINKS_RESERVED_BYTES = 12 * 2**20
 
 _STDIN, _POLLIN = 0, int(zmq.POLLIN)

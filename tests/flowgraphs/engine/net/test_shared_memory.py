@@ -1,4 +1,5 @@
 import os
+import re
 from contextlib import contextmanager
 
 import numpy as np
@@ -65,6 +66,15 @@ def link(sent=0):
         yield Writer(memory, 1, sent), Reader(memory, 1), memory
     finally:
         os.close(memory)
+
+
+def test_reserving_makes_the_pages_and_keeps_what_an_earlier_process_sent():
+    with link() as (writer, reader, memory):
+        place = writer.write(0, [np.full(100, 7, np.uint8)])
+        Writer(memory, 1, sent=1).reserve(2**21)
+        assert bytes(*reader.read(place, [100])) == b"\7" * 100
+        if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14):
+            assert 512 * os.fstat(memory).st_blocks >= 2**21
 
 
 def pass_on(writer, reader, sequence, size=UNIT_BYTES):
