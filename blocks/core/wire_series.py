@@ -1,4 +1,4 @@
-"""The wire format for a series of frames: a header is made and checked only when its pattern changes.
+"""The wire format for a series of frames: a header is made and checked only once for each pattern.
 
 The frames of a link differ only in their numbers and in the sizes and contents of their arrays. So those
 `Numbers` travel beside the header here, and take the place of the header's own.
@@ -17,34 +17,36 @@ from scattermap.blocks.core.frames.base import Frame
 Numbers: TypeAlias = tuple[Sequence[Any], Sequence[Sequence[int]], Sequence["Numbers"]]
 """A frame's stamp and scalar fields, its arrays' shapes, and the same for each frame in it."""
 
+# A link has a few patterns, such as search and fast bursts in turn. A text that changes makes many.
+MOST_PATTERNS = 8
+
 _NUMBER_TYPES = frozenset({bool, int, float, type(None), np.bool_, np.int64, np.float32, np.float64})
 
 
 class Encoder:
     def __init__(self) -> None:
-        self._pattern: list[Any] | None = None
-        self._header, self._pack = b"", _packer()
+        self._headers: dict[tuple[Any, ...], bytes] = {}
+        self._pack = _packer()
 
     def encode(self, frame: Frame) -> tuple[bytes, list[np.ndarray]]:
         """The message [header, numbers, the arrays' sizes in bytes], and the arrays."""
         pattern, arrays = list[Any](), list[np.ndarray]()
         numbers = _numbers(frame, pattern, arrays)
-        if numbers is None or pattern != self._pattern:
-            self._header = wire.pack_header(**wire.describe(frame, arrays := []))
-            self._pattern = numbers and pattern
+        if numbers is None or not (header := self._headers.get(tuple(pattern))):
+            header = wire.pack_header(**wire.describe(frame, arrays := []))
+            if numbers:
+                _remember(self._headers, tuple(pattern), header)
         try:
-            return self._pack([self._header, numbers, [each.nbytes for each in arrays]]), arrays
+            return self._pack([header, numbers, [each.nbytes for each in arrays]]), arrays
         except OverflowError as error:
             raise InputError(f"{type(frame).__name__} cannot be sent: {error}") from None
 
 
 class Decoder:
-    _mould: "_Mould"
-
     def __init__(self, expected: type[Frame]) -> None:
         wire.prepare(expected)
         self._expected = expected
-        self._header: bytes | None = None
+        self._moulds: dict[bytes, _Mould] = {}
         self._pack = _packer()
 
     def decode(self, message: bytes, buffers: Sequence[Any] | Callable[[list[int]], list[Any]]) -> Frame:
@@ -56,8 +58,8 @@ class Decoder:
             header, numbers, sizes = msgpack.unpackb(message)
             if callable(buffers):
                 buffers = buffers(sizes)
-                if header == self._header:
-                    return self._mould.cast(numbers, iter(buffers))
+                if mould := self._moulds.get(header):
+                    return mould.cast(numbers, iter(buffers))
             table = wire.read_header(header)
             if numbers:
                 _renumber(table, numbers)
@@ -67,13 +69,13 @@ class Decoder:
             raise InputError("malformed frame: its numbers do not fit its header") from None
         frame = wire.decode_body(table, buffers, self._expected)
         # A field that the checks have converted, as from 1 to 1.0, needs them each time.
-        is_new = numbers and header != self._header
+        is_new = numbers and header not in self._moulds
         if (
             is_new
             and self._pack(_numbers(frame, [], [])) == self._pack(numbers)
             and (mould := _Mould.of(frame))
         ):
-            self._header, self._mould = header, mould
+            _remember(self._moulds, header, mould)
         return frame
 
 
@@ -108,6 +110,12 @@ class _Mould(NamedTuple):
         frame = object.__new__(self.kind)
         vars(frame).update(values)
         return frame
+
+
+def _remember(known: dict[Any, Any], key: Any, value: Any) -> None:
+    if len(known) >= MOST_PATTERNS:
+        known.clear()
+    known[key] = value
 
 
 def _packer() -> Any:

@@ -64,10 +64,11 @@ def test_a_series_arrives_as_each_of_its_frames_would_alone(series):
 def test_only_the_first_frame_of_a_pattern_is_checked_and_text_belongs_to_the_pattern(monkeypatch):
     encoder, decoder, checked, decode_body = Encoder(), Decoder(Frame), [], wire.decode_body
     monkeypatch.setattr(wire, "decode_body", lambda *given: checked.append(1) or decode_body(*given))
-    for rows in range(1, 5):
+    for rows, role in enumerate(["fast", "search"] * 3):
         inner = Plain(level=rows / 2, values=np.ones((rows, 2)))
-        assert passed(encoder, decoder, Holder(**vars(inner), inner=inner)).inner.values.shape == (rows, 2)
-    assert len(checked) == 1
+        received = passed(encoder, decoder, Holder(**vars(inner), inner=inner, role=role))
+        assert (received.role, received.inner.values.shape) == (role, (rows, 2))
+    assert len(checked) == 2
     with pytest.raises(InputError, match="'fast' or 'search'"):
         passed(encoder, decoder, Holder(**vars(inner), inner=inner, role="slow"))
 
