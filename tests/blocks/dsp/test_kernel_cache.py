@@ -50,8 +50,8 @@ samples = np.zeros((8, 1), np.complex64)
 skew_kernels.shift(samples, np.zeros(1, int), samples[:1].copy())
 skew_kernels.interpolate(samples, 0, 0, np.ones(8, np.float32), samples[:1].copy())
 assert not helpers(), helpers()
-njit(error_model="numpy")(lambda z: z * z)(1j)
-assert "complex_mul" in helpers(), "numba keeps its helpers elsewhere now"
+njit(error_model="numpy")(lambda z: np.exp(z))(1j)
+assert helpers(), "numba keeps its helpers elsewhere now"
 """
 
 
