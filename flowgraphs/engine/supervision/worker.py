@@ -53,6 +53,8 @@ BUSY_POLL_S = 0.02
 BACKGROUND_NICENESS = 10
 # Long enough for a block's work on a sweep. Each turn of another process empties the caches: 4% of `live`.
 SLICE_S = 0.03
+# However nice, a process ends its turn first. With a full one, `paths` put 6 ms on `paper`'s 99th percentile.
+BACKGROUND_SLICE_S = 0.002
 # What the blocks of `live` add to their heaps in the first sweeps, at most. The faults would take 8 ms then.
 RESERVED_BYTES = 2**23
 # The same for their links' shared memory, where a run has deadlines. One link gets half of it at most.
@@ -159,6 +161,7 @@ class Worker(logging.Handler):
             if self._gives_way and _has_deadlines(scheduler, scheduler.context.state.pace):
                 self._gives_way = False
                 os.nice(BACKGROUND_NICENESS)
+                ask_for_slice(BACKGROUND_SLICE_S)
 
     def _post_logs(self) -> bool:
         while self._logs:
